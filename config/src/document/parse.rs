@@ -1,0 +1,147 @@
+//! From the bytes of a YAML or JSON file to a tree.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
+
+use super::{Node, Origin, Value};
+use crate::Error;
+
+const MAX_DEPTH: usize = 32;
+/// Aliases can multiply a small file; no real configuration comes near this.
+const MAX_NODES: usize = 1_000_000;
+
+/// Accepts UTF-8 and UTF-16, with or without a byte-order mark.
+pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let text =
+            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok().filter(|_| rest.is_empty()).ok_or("the file is not valid UTF-16".to_owned())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let good = &bytes[..error.utf8_error().valid_up_to()];
+            let line = good.iter().filter(|&&byte| byte == b'\n').count() + 1;
+            format!("line {line} is not UTF-8; save the file as UTF-8")
+        })?,
+    };
+    if text.contains('\0') {
+        return Err("the file holds NUL characters; save it as UTF-8".into());
+    }
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+pub(crate) fn parse(text: &str, origin: &Arc<Origin>) -> Result<Node, Error> {
+    let mut reader =
+        Reader { events: Parser::new_from_str(text), origin, anchors: HashMap::new(), nodes: 0 };
+    let mut root = Node::new(Value::Null, origin, None);
+    loop {
+        match reader.next()? {
+            (Event::StreamEnd, _) => return Ok(root),
+            (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
+            (event, line) => match reader.node(event, line, 0)? {
+                Node { value: Value::Null, .. } => {}
+                node if root.value == Value::Null => root = node,
+                node => return Err(node.error("a second YAML document starts here; keep one")),
+            },
+        }
+    }
+}
+
+struct Reader<'a> {
+    events: Parser<'a, StrInput<'a>>,
+    origin: &'a Arc<Origin>,
+    /// Each anchored node, with the number of nodes in it.
+    anchors: HashMap<usize, (Node, usize)>,
+    nodes: usize,
+}
+
+impl<'a> Reader<'a> {
+    fn error(&self, line: usize, cause: impl std::fmt::Display) -> Error {
+        Node::new(Value::Null, self.origin, Some(line)).error(cause)
+    }
+
+    fn next(&mut self) -> Result<(Event<'a>, usize), Error> {
+        match self.events.next() {
+            Some(Ok((event, span))) => Ok((event, span.start.line())),
+            Some(Err(error)) => {
+                Err(self.error(error.marker().line(), format!("not valid YAML: {}", error.info())))
+            }
+            None => Ok((Event::StreamEnd, 0)),
+        }
+    }
+
+    fn node(&mut self, event: Event<'a>, line: usize, depth: usize) -> Result<Node, Error> {
+        let before = self.nodes;
+        self.nodes += 1;
+        if depth > MAX_DEPTH || self.nodes > MAX_NODES {
+            return Err(self.error(line, "the document is too large or too deeply nested"));
+        }
+        let (value, anchor) = match event {
+            Event::Scalar(text, ScalarStyle::Plain, anchor, _)
+                if matches!(&*text, "" | "~" | "null" | "Null" | "NULL") =>
+            {
+                (Value::Null, anchor)
+            }
+            Event::Scalar(text, _, anchor, _) => (Value::Text(text.into_owned()), anchor),
+            Event::SequenceStart(anchor, _) => (self.list(depth)?, anchor),
+            Event::MappingStart(anchor, _) => (self.map(depth)?, anchor),
+            Event::Alias(anchor) => {
+                let found = self.anchors.get(&anchor).cloned();
+                let (node, size) =
+                    found.ok_or_else(|| self.error(line, "an alias refers to itself"))?;
+                self.nodes += size;
+                return Ok(node);
+            }
+            _ => return Err(self.error(line, "the document ends too early")),
+        };
+        let node = Node::new(value, self.origin, Some(line));
+        if anchor != 0 {
+            self.anchors.insert(anchor, (node.clone(), self.nodes - before));
+        }
+        Ok(node)
+    }
+
+    fn list(&mut self, depth: usize) -> Result<Value, Error> {
+        let mut items = Vec::new();
+        loop {
+            match self.next()? {
+                (Event::SequenceEnd, _) => return Ok(Value::List(items)),
+                (event, line) => items.push(self.node(event, line, depth + 1)?),
+            }
+        }
+    }
+
+    fn map(&mut self, depth: usize) -> Result<Value, Error> {
+        let mut entries: Vec<(String, Node)> = Vec::new();
+        let mut merged = Vec::new();
+        loop {
+            let (key, line) = match self.next()? {
+                (Event::MappingEnd, _) => break,
+                (Event::Scalar(key, ..), line) => (key.into_owned(), line),
+                (_, line) => {
+                    return Err(self.error(
+                        line,
+                        "a key must be plain text; quote a value that holds `{` or `[`",
+                    ));
+                }
+            };
+            let (event, value_line) = self.next()?;
+            let node = Node { line: Some(line), ..self.node(event, value_line, depth + 1)? };
+            match node.value {
+                Value::Map(inherited) if key == "<<" => merged.extend(inherited),
+                _ if entries.iter().any(|(other, _)| *other == key) => {
+                    return Err(self.error(line, format!("the key `{key}` is given twice")));
+                }
+                _ => entries.push((key, node)),
+            }
+        }
+        merged.retain(|(key, _)| entries.iter().all(|(own, _)| own != key));
+        entries.extend(merged);
+        Ok(Value::Map(entries))
+    }
+}

@@ -1,0 +1,71 @@
+use std::fmt;
+
+use kwitness_events::text::printable;
+
+/// A fault in the configuration, with the file, line and key where it stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    place: Option<String>,
+    cause: String,
+}
+
+impl Error {
+    pub(crate) fn new(place: impl fmt::Display, cause: impl fmt::Display) -> Self {
+        Self { place: Some(place.to_string()), cause: cause.to_string() }
+    }
+
+    /// The innermost place wins, since it is the most exact.
+    pub(crate) fn or_at(mut self, place: impl FnOnce() -> String) -> Self {
+        self.place.get_or_insert_with(place);
+        self
+    }
+
+    fn unknown(what: &str, given: &str, known: &[&str]) -> Self {
+        let simple = |name: &str| name.to_lowercase().replace(['_', '-', '.'], "");
+        let likeness =
+            |name: &str| strsim::normalized_damerau_levenshtein(&simple(given), &simple(name));
+        let best = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        let cause = match best {
+            Some(best) if likeness(best) > 0.55 => {
+                format!("unknown {what} `{given}`; did you mean `{best}`?")
+            }
+            Some(_) => format!("unknown {what} `{given}`; expected one of: {}", known.join(", ")),
+            None => format!("unknown {what} `{given}`; none is expected here"),
+        };
+        Self { place: None, cause }
+    }
+
+    /// The words for a name that is not among `known`, with the nearest one suggested.
+    pub fn unknown_name(what: &str, given: &str, known: &[&str]) -> String {
+        Self::unknown(what, given, known).cause
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(place) = &self.place {
+            write!(f, "{}: ", printable(place))?;
+        }
+        f.write_str(&printable(&self.cause))
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl serde::de::Error for Error {
+    fn custom<T: fmt::Display>(cause: T) -> Self {
+        Self { place: None, cause: cause.to_string() }
+    }
+
+    fn unknown_field(field: &str, expected: &'static [&'static str]) -> Self {
+        Self::unknown("key", field, expected)
+    }
+
+    fn unknown_variant(variant: &str, expected: &'static [&'static str]) -> Self {
+        Self::unknown("value", variant, expected)
+    }
+
+    fn missing_field(field: &'static str) -> Self {
+        Self::custom(format!("the key `{field}` is required"))
+    }
+}

@@ -1,0 +1,130 @@
+//! Puts a configuration together: the file, then variables, then flags.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ring::digest;
+
+use crate::document::{self, Node, Origin, Settings, Value};
+use crate::overrides::{self, Override};
+use crate::{Config, EmitterConfig, Error, validate};
+
+/// Where a configuration comes from. It can be loaded again, for a reload.
+#[derive(Clone, Debug, Default)]
+pub struct Source {
+    file: Option<PathBuf>,
+    text: String,
+    variables: BTreeMap<String, String>,
+    flags: Vec<Override>,
+}
+
+/// A valid configuration.
+#[derive(Debug)]
+pub struct Loaded {
+    pub config: Config,
+    /// SHA-256 of the file followed by its overrides. Without overrides, that of the file.
+    pub digest: String,
+    /// What is allowed, but probably not meant.
+    pub warnings: Vec<String>,
+    /// The document, for placing errors that are found later.
+    pub document: Settings,
+}
+
+impl Source {
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        Self { file: Some(path.into()), ..Self::default() }
+    }
+
+    pub fn text(yaml: impl Into<String>) -> Self {
+        Self { text: yaml.into(), ..Self::default() }
+    }
+
+    /// The environment, for `${VAR}` and for `KWITNESS_*` overrides.
+    pub fn with_variables(self, variables: impl IntoIterator<Item = (String, String)>) -> Self {
+        Self { variables: variables.into_iter().collect(), ..self }
+    }
+
+    /// Sets the key at a dotted `path`. In a list, the step `+` appends and `^` prepends.
+    pub fn with_flag(mut self, flag: &str, path: &str, value: &str) -> Self {
+        self.flags.push(Override { origin: flag.into(), path: path.into(), value: value.into() });
+        self
+    }
+
+    pub fn load(&self) -> Result<Loaded, Error> {
+        let name =
+            self.file.as_ref().map_or("configuration".into(), |path| path.display().to_string());
+        let bytes = match &self.file {
+            Some(path) => std::fs::read(path)
+                .map_err(|error| Error::new(&name, format!("cannot read the file: {error}")))?,
+            None => self.text.clone().into_bytes(),
+        };
+        let text = document::decode_text(&bytes).map_err(|cause| Error::new(&name, cause))?;
+        let folder =
+            self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")).to_owned();
+        let mut root = document::parse(&text, &Arc::new(Origin { name, folder }))?;
+        root.name_paths(String::new());
+        root.expand(&self.variables)?;
+
+        let mut digest = digest::Context::new(&digest::SHA256);
+        digest.update(&bytes);
+        let (from_variables, mut warnings) = self.variable_overrides(&text);
+        for change in from_variables.iter().chain(&self.flags) {
+            change.apply(&mut root)?;
+            digest.update(format!("\n{}={}", change.path, change.value).as_bytes());
+        }
+        if root.nearest("audit").child("emitters").is_none() {
+            let value = "[{log: {}}, {metrics: {}}]".into();
+            Override { origin: "default".into(), path: "audit.emitters".into(), value }
+                .apply(&mut root)?;
+        }
+        root.name_paths(String::new());
+
+        let document = Settings(root);
+        let mut config: Config = document.parse()?;
+        config.audit.emitters = emitters(document.0.nearest("audit.emitters"))?;
+        warnings.extend(validate::validate(&config, &document)?);
+        Ok(Loaded { config, digest: hex::encode(digest.finish()), warnings, document })
+    }
+
+    fn variable_overrides(&self, text: &str) -> (Vec<Override>, Vec<String>) {
+        let (mut found, mut warnings) = (Vec::new(), Vec::new());
+        let schema = std::cell::LazyCell::new(crate::schema);
+        for (variable, value) in &self.variables {
+            let Some(name) = variable.strip_prefix(overrides::PREFIX) else { continue };
+            match overrides::path_of_variable(name, &schema) {
+                Some(path) => {
+                    found.push(Override { origin: variable.clone(), path, value: value.clone() })
+                }
+                None if overrides::is_foreign(name) || text.contains(&format!("${{{variable}")) => {
+                }
+                None => {
+                    warnings.push(format!("{variable} names no configuration key and is ignored"))
+                }
+            }
+        }
+        (found, warnings)
+    }
+}
+
+fn emitters(list: &Node) -> Result<Vec<EmitterConfig>, Error> {
+    let items = match &list.value {
+        Value::List(items) => items.as_slice(),
+        Value::Null => &[],
+        _ => std::slice::from_ref(list),
+    };
+    let mut emitters: Vec<EmitterConfig> = Vec::new();
+    for item in items {
+        let mut emitter = EmitterConfig::from_node(item)?;
+        let is_taken = |name: &str| emitters.iter().any(|other| other.name == name);
+        if emitter.name.is_empty() {
+            let numbered = (2..).map(|number| format!("{}-{number}", emitter.kind));
+            let mut names = std::iter::once(emitter.kind.clone()).chain(numbered);
+            emitter.name = names.find(|name| !is_taken(name)).unwrap_or_default();
+        } else if is_taken(&emitter.name) {
+            return Err(item.error(format!("two emitters are named `{}`", emitter.name)));
+        }
+        emitters.push(emitter);
+    }
+    Ok(emitters)
+}

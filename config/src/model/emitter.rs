@@ -1,0 +1,63 @@
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::sections;
+use crate::document::{Node, Value};
+use crate::{Error, Settings};
+
+/// One entry of `audit.emitters`. Only the factory of its `kind` understands its `settings`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct EmitterConfig {
+    pub kind: String,
+    /// Unique. It defaults to the kind, numbered from the second of that kind.
+    pub name: String,
+    pub optional: bool,
+    pub settings: Settings,
+}
+
+sections! {
+    /// The keys that every emitter takes.
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct EmitterKeys {
+        /// Names the emitter in diagnostics and metrics. Default: its type.
+        pub name: String,
+        /// Skip the emitter when this build does not know its type. Default: false.
+        pub optional: bool,
+    }
+}
+
+const SHARED_KEYS: &[&str] = &["name", "optional"];
+
+impl EmitterConfig {
+    /// Emitters keep their part of the document, which serde cannot hand over.
+    pub(super) fn read_later<'de, D: serde::Deserializer<'de>>(
+        from: D,
+    ) -> Result<Vec<Self>, D::Error> {
+        IgnoredAny::deserialize(from).map(|_| Vec::new())
+    }
+
+    pub(crate) fn from_node(item: &Node) -> Result<Self, Error> {
+        let shape = || {
+            item.error("an emitter is one type with its settings, such as `- log: {to: stdout}`")
+        };
+        let is_shared = |(key, _): &(String, Node)| SHARED_KEYS.contains(&key.as_str());
+        let (mut shared, typed): (Vec<_>, Vec<_>) = match &item.value {
+            Value::Map(entries) => entries.iter().cloned().partition(is_shared),
+            Value::Text(kind) => {
+                (Vec::new(), vec![(kind.clone(), Node { value: Value::Null, ..item.clone() })])
+            }
+            _ => return Err(shape()),
+        };
+        let [(kind, mut settings)] = <[_; 1]>::try_from(typed).map_err(|_| shape())?;
+        if let Value::Map(entries) = &mut settings.value {
+            shared.extend(entries.extract_if(.., |entry| is_shared(entry)));
+        }
+        let keys: EmitterKeys =
+            Settings(Node { value: Value::Map(shared), ..item.clone() }).parse()?;
+        if !keys.name.is_empty() {
+            crate::validate::check_name(&keys.name).map_err(|cause| item.error(cause))?;
+        }
+        Ok(Self { kind, name: keys.name, optional: keys.optional, settings: Settings(settings) })
+    }
+}

@@ -1,0 +1,53 @@
+//! Makes sure that an emitter's own output says what is missing from it.
+
+use kwitness_events::DropReason;
+use serde::{Deserialize, Serialize};
+
+use crate::queue::{Gap, Position};
+
+/// The gaps whose `EventsDropped` the emitter has not delivered yet.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Gaps(Vec<Entry>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Entry {
+    gap: Gap,
+    reason: DropReason,
+    /// Where the `EventsDropped` stands in the queue, once it does.
+    report: Option<Position>,
+}
+
+impl Gaps {
+    pub fn add(&mut self, gap: Gap, reason: DropReason) {
+        match self.0.last_mut() {
+            Some(Entry { gap: last, reason: same, report: None })
+                if *same == reason && last.process == gap.process && last.last + 1 == gap.first =>
+            {
+                last.last = gap.last;
+            }
+            _ => self.0.push(Entry { gap, reason, report: None }),
+        }
+    }
+
+    pub fn has_unreported(&self) -> bool {
+        self.0.iter().any(|entry| entry.report.is_none())
+    }
+
+    /// `report` appends the event for a gap, and says where.
+    pub fn report(&mut self, mut report: impl FnMut(Gap, DropReason) -> Position) {
+        for entry in &mut self.0 {
+            entry.report.get_or_insert_with(|| report(entry.gap, entry.reason));
+        }
+    }
+
+    /// The emitter skipped to `position`, so the reports before it must be made again.
+    pub fn lose_reports_before(&mut self, position: Position) {
+        for entry in &mut self.0 {
+            entry.report.take_if(|report| *report < position);
+        }
+    }
+
+    pub fn forget_reports_before(&mut self, position: Position) {
+        self.0.retain(|entry| entry.report.is_none_or(|report| report >= position));
+    }
+}

@@ -1,0 +1,167 @@
+//! What the bus knows of one emitter: its position, its health and its gaps.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use kwitness_events::text::printable;
+use kwitness_events::{DropReason, Kind, Timestamp};
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+use super::gaps::Gaps;
+use crate::queue::{Gap, Position};
+use crate::{Record, telemetry};
+
+/// A failure is on stderr at once, and again after this long if it lasts.
+const REMINDER: Duration = Duration::from_secs(30);
+
+pub(super) struct Outlet {
+    pub name: String,
+    pub gaps: Mutex<Gaps>,
+    position: Mutex<Position>,
+    /// The latest cause, and when a cause was last printed.
+    fault: Mutex<Option<(String, Instant)>>,
+    is_cancelled: AtomicBool,
+    /// Whether it has lost events since it last caught up.
+    is_overrun: AtomicBool,
+}
+
+impl Outlet {
+    pub fn new(name: String, position: Position) -> Arc<Self> {
+        telemetry::emitter_up(&name).set(1);
+        telemetry::emitter_lag(&name).set(0);
+        telemetry::emitter_last_delivery(&name).increment(0);
+        for counter in
+            [telemetry::emitter_errors, telemetry::emitter_delivered, telemetry::emitter_dropped]
+        {
+            counter(&name).increment(0);
+        }
+        Arc::new(Self {
+            name,
+            gaps: Mutex::default(),
+            position: Mutex::new(position),
+            fault: Mutex::default(),
+            is_cancelled: AtomicBool::new(false),
+            is_overrun: AtomicBool::new(false),
+        })
+    }
+
+    /// The first event that the emitter has neither delivered nor been told it missed.
+    pub fn position(&self) -> Position {
+        *self.position.lock()
+    }
+
+    pub fn advance(&self, to: Position) {
+        *self.position.lock() = to;
+    }
+
+    pub fn has_delivered(&self, end: Position) -> bool {
+        self.position() >= end && !self.gaps.lock().has_unreported()
+    }
+
+    pub fn delivered(&self, count: u64, after: Position) {
+        self.gaps.lock().forget_reports_before(after);
+        self.advance(after);
+        telemetry::emitter_delivered(&self.name).increment(count);
+        telemetry::emitter_last_delivery(&self.name).set(Timestamp::now().micros() as f64 / 1e6);
+        if self.fault.lock().take().is_some() {
+            telemetry::emitter_up(&self.name).set(1);
+            tracing::info!("emitter {} delivers again", self.name);
+        }
+    }
+
+    pub fn missed(&self, gap: Gap, reason: DropReason) {
+        telemetry::emitter_dropped(&self.name).increment(gap.len());
+        self.gaps.lock().add(gap, reason);
+    }
+
+    pub fn set_overrun(&self, is_overrun: bool) {
+        if !self.is_overrun.swap(is_overrun, Ordering::Relaxed) && is_overrun {
+            tracing::error!(
+                "emitter {} is a full queue behind, and its oldest events are being dropped",
+                self.name
+            );
+        }
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.fault.lock().as_ref().map(|(cause, _)| cause.clone())
+    }
+
+    pub fn failing(&self, cause: &str) {
+        let (cause, now) = (printable(cause).into_owned(), Instant::now());
+        let mut fault = self.fault.lock();
+        let printed =
+            fault.take().map(|(_, printed)| printed).filter(|printed| now - *printed < REMINDER);
+        *fault = Some((cause.clone(), printed.unwrap_or(now)));
+        drop(fault);
+        telemetry::emitter_errors(&self.name).increment(1);
+        telemetry::emitter_up(&self.name).set(0);
+        if printed.is_none() {
+            tracing::error!("emitter {} cannot deliver: {cause}", self.name);
+        }
+    }
+
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.is_cancelled.load(Ordering::Relaxed)
+    }
+}
+
+/// An emitter's line to the bus while it delivers one batch.
+pub struct Delivery {
+    outlet: Arc<Outlet>,
+    process: Uuid,
+    /// Each rejected event, and whether the trail should say so.
+    rejected: RefCell<Vec<(u64, bool)>>,
+}
+
+impl Delivery {
+    pub(super) fn new(outlet: Arc<Outlet>, process: Uuid) -> Self {
+        Self { outlet, process, rejected: RefCell::default() }
+    }
+
+    /// Reports trouble that the emitter is still working to overcome.
+    pub fn failing(&self, cause: &str) {
+        self.outlet.failing(cause);
+    }
+
+    /// Whether the bus has given up on this batch. An emitter that waits long should look often.
+    pub fn is_cancelled(&self) -> bool {
+        self.outlet.is_cancelled()
+    }
+
+    /// Gives up on an event that the destination will never take. It counts only if the batch
+    /// then succeeds, and becomes an `EventsDropped`.
+    pub fn reject(&self, record: &Record, cause: &str) {
+        let (name, seq) = (&self.outlet.name, record.seq);
+        tracing::error!(
+            "emitter {name} drops event {seq} of process {}: {}",
+            self.process,
+            printable(cause)
+        );
+        // Reporting a rejected report would never end.
+        let is_report = record.head().is_ok_and(|head| head.event == Kind::EventsDropped.name());
+        self.rejected.borrow_mut().push((seq, !is_report));
+    }
+
+    /// Books the rejections, and returns their number.
+    pub(super) fn finish(self) -> u64 {
+        let rejected = self.rejected.into_inner();
+        for &(seq, is_worth_an_event) in &rejected {
+            match is_worth_an_event {
+                true => self.outlet.missed(
+                    Gap { process: self.process, first: seq, last: seq },
+                    DropReason::Rejected,
+                ),
+                false => telemetry::emitter_dropped(&self.outlet.name).increment(1),
+            }
+        }
+        rejected.len() as u64
+    }
+}

@@ -1,0 +1,108 @@
+//! The thread that feeds one emitter.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kwitness_events::DropReason;
+
+use super::{Delivery, Outlet, Shared};
+use crate::queue::{Next, Position, Reader};
+use crate::{Batch, Emitter, telemetry};
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
+
+pub(super) fn spawn(
+    shared: &Arc<Shared>,
+    outlet: Arc<Outlet>,
+    emitter: Box<dyn Emitter>,
+) -> std::io::Result<()> {
+    shared.outlets.lock().push(outlet.clone());
+    let thread = std::thread::Builder::new().name(format!("emit-{}", outlet.name));
+    let reader = Reader::new(shared.volume.clone(), shared.index.clone());
+    let worker = Worker { shared: shared.clone(), outlet, emitter, reader };
+    thread.spawn(|| worker.run()).map(drop)
+}
+
+struct Worker {
+    shared: Arc<Shared>,
+    outlet: Arc<Outlet>,
+    emitter: Box<dyn Emitter>,
+    reader: Reader,
+}
+
+impl Worker {
+    fn run(mut self) {
+        while !self.outlet.is_cancelled() {
+            let position = self.outlet.position();
+            match self.reader.next(position) {
+                Ok(Next::Batch(batch, after)) => self.deliver(&batch, after),
+                Ok(Next::Skip(to, reason)) => self.skip(position, to, reason),
+                Ok(Next::End) => self.wait_for_events(position),
+                Err(error) => {
+                    self.outlet.failing(&format!("cannot read the journal: {error}"));
+                    self.pause(LONGEST_RETRY);
+                }
+            }
+        }
+    }
+
+    fn deliver(&mut self, batch: &Batch, after: Position) {
+        let mut retry = FIRST_RETRY;
+        while !self.outlet.is_cancelled() {
+            let delivery = Delivery::new(self.outlet.clone(), batch.process);
+            match catch_unwind(AssertUnwindSafe(|| self.emitter.emit(batch, &delivery))) {
+                Ok(Ok(())) => {
+                    self.outlet.delivered(batch.count - delivery.finish(), after);
+                    return self.moved();
+                }
+                _ if self.outlet.is_cancelled() => return,
+                Ok(Err(error)) => self.outlet.failing(&format!("{error:#}")),
+                Err(_) => self.outlet.failing("it panicked"),
+            }
+            self.pause(retry);
+            retry = LONGEST_RETRY.min(retry * 2);
+        }
+    }
+
+    fn skip(&mut self, from: Position, to: Position, reason: DropReason) {
+        let gaps: Vec<_> = self.shared.index.lock().between(from, to).collect();
+        self.outlet.gaps.lock().lose_reports_before(to);
+        for gap in gaps {
+            if reason == DropReason::JournalDamaged {
+                let (name, first, last) = (&self.outlet.name, gap.first, gap.last);
+                tracing::error!(
+                    "the journal is damaged: emitter {name} loses events {first} to {last} of process {}",
+                    gap.process
+                );
+            }
+            self.outlet.missed(gap, reason);
+        }
+        self.outlet.advance(to);
+        self.moved();
+    }
+
+    fn moved(&self) {
+        let index = self.shared.index.lock();
+        let lag: u64 =
+            index.between(self.outlet.position(), index.end()).map(|gap| gap.len()).sum();
+        drop(index);
+        telemetry::emitter_lag(&self.outlet.name).set(lag as f64);
+        self.shared.progress.notify_all();
+        if self.shared.inbox.lock().is_queue_full || self.outlet.gaps.lock().has_unreported() {
+            self.shared.inbox_filled.notify_one();
+        }
+    }
+
+    fn wait_for_events(&self, position: Position) {
+        self.outlet.set_overrun(false);
+        let a_while = Instant::now() + Duration::from_secs(1);
+        self.shared
+            .wait_until(a_while, |index| index.end() > position || self.outlet.is_cancelled());
+    }
+
+    fn pause(&self, time: Duration) {
+        self.shared.wait_until(Instant::now() + time, |_| self.outlet.is_cancelled());
+    }
+}

@@ -1,0 +1,50 @@
+//! The `metrics` emitter: counts the events of each type.
+
+use std::collections::HashMap;
+
+use kwitness_events::{Kind, Scope};
+use serde::Deserialize;
+
+use crate::{Batch, Context, Delivery, Emitter, EmitterFactory, telemetry};
+
+pub(crate) struct Factory;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {}
+
+impl EmitterFactory for Factory {
+    const KIND: &'static str = "metrics";
+    type Config = Config;
+
+    fn build(&self, _: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
+        // A series that first appears at 1 is invisible to `rate`, so all start at 0.
+        for kind in Kind::ALL {
+            let clusters = match kind.scope() {
+                Scope::Process => &[String::new()][..],
+                Scope::Session => &context.virtual_clusters,
+            };
+            for cluster in clusters {
+                telemetry::audit_events(kind.name(), cluster).increment(0);
+            }
+        }
+        Ok(Box::new(EventCounter))
+    }
+}
+
+struct EventCounter;
+
+impl Emitter for EventCounter {
+    fn emit(&mut self, batch: &Batch, _: &Delivery) -> anyhow::Result<()> {
+        let mut counts = HashMap::<_, u64>::new();
+        for record in batch.records() {
+            let head = record.head()?;
+            *counts.entry((head.event, head.virtual_cluster)).or_default() +=
+                head.count.unwrap_or(1);
+        }
+        for ((event, cluster), count) in counts {
+            telemetry::audit_events(event, cluster.as_deref().unwrap_or("")).increment(count);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+//! What a destination for events implements.
+
+use kwitness_config::{Error, Servers, Settings};
+use serde::de::DeserializeOwned;
+use uuid::Uuid;
+
+use crate::{Batch, Delivery};
+
+/// Delivers events to one destination. It runs on a thread of its own and may block.
+pub trait Emitter: Send {
+    /// Returns once the destination has the whole batch. After an error the bus reports the cause,
+    /// waits, and offers the same batch again.
+    fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()>;
+}
+
+/// Makes the emitters of one type. Add it to a [`crate::Registry`].
+pub trait EmitterFactory: Send + Sync + 'static {
+    /// The emitter's key in `audit.emitters`.
+    const KIND: &'static str;
+
+    type Config: DeserializeOwned + Send + Sync + 'static;
+
+    /// Checks the settings without touching anything outside the process.
+    fn validate(&self, settings: &Settings) -> Result<Self::Config, Error> {
+        settings.parse()
+    }
+
+    /// Checks that the destination can be used, for `kwitness check`. It changes nothing there.
+    fn probe(&self, _config: &Self::Config, _context: &Context) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// The cluster and topic that the emitter writes to as [`Context::kafka_client_id`], if any.
+    /// The proxy lets those writes pass unrecorded, since each would cause another.
+    fn trail_topic(&self, _config: &Self::Config) -> Option<(Servers, String)> {
+        None
+    }
+
+    /// A destination that is merely down should not fail this: `emit` reports it.
+    fn build(&self, config: &Self::Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>>;
+}
+
+/// What an emitter may want to know of the process.
+#[derive(Clone)]
+pub struct Context {
+    /// `instanceName`, or else the host name.
+    pub instance: String,
+    pub virtual_clusters: Vec<String>,
+    kafka_client_id: String,
+}
+
+impl Context {
+    /// How the client id of every kwitness emitter starts. Events show no more of it than this.
+    pub const CLIENT_ID_PREFIX: &str = "kwitness-emitter";
+
+    pub fn new(instance: String, virtual_clusters: Vec<String>) -> Self {
+        // A version 4 UUID is 122 bits from the operating system's secure generator.
+        let kafka_client_id = format!("{}-{}", Self::CLIENT_ID_PREFIX, Uuid::new_v4().simple());
+        Self { instance, virtual_clusters, kafka_client_id }
+    }
+
+    /// Whether `client_id` has the form that the emitters of any kwitness process use.
+    pub fn is_client_id(client_id: &[u8]) -> bool {
+        let rest = client_id.strip_prefix(Self::CLIENT_ID_PREFIX.as_bytes());
+        matches!(rest, Some([b'-', random @ ..]) if random.len() == 32 && random.iter().all(u8::is_ascii_hexdigit))
+    }
+
+    /// The secret by which the proxy knows its own emitters' connections.
+    pub fn kafka_client_id(&self) -> &str {
+        &self.kafka_client_id
+    }
+}

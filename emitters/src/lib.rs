@@ -1,0 +1,20 @@
+//! The event bus and the emitters that it feeds.
+//!
+//! Sessions publish to the [`Bus`]. One thread numbers the events, writes each as JSON once and
+//! appends them to a queue. Each [`Emitter`] reads that queue on a thread of its own, from its own
+//! position, so a slow one delays no other.
+
+mod batch;
+mod bus;
+mod counter;
+mod emitter;
+pub mod kafka;
+mod log;
+mod queue;
+mod registry;
+pub mod telemetry;
+
+pub use batch::{Batch, Record};
+pub use bus::{Bus, BusOptions, Delivery};
+pub use emitter::{Context, Emitter, EmitterFactory};
+pub use registry::{Prepared, Registry};

@@ -1,0 +1,106 @@
+//! What the queue holds, and what it once held.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// A place in the trail. Runs number the processes that have used the queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Position {
+    pub run: u64,
+    pub seq: u64,
+}
+
+/// Events of one process that an emitter will never get. Both ends are included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Gap {
+    pub process: Uuid,
+    pub first: u64,
+    pub last: u64,
+}
+
+impl Gap {
+    pub fn len(&self) -> u64 {
+        self.last - self.first + 1
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Run {
+    pub process: Uuid,
+    pub next_seq: u64,
+}
+
+/// One file of frames, all of one run.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Segment {
+    pub start: Position,
+    /// No event in the file has this `seq` or a higher one.
+    pub end_seq: u64,
+    /// The bytes that are synced. Readers go no further.
+    pub length: u64,
+}
+
+impl Segment {
+    pub fn name(&self) -> String {
+        format!("{:010}-{:020}.kwj", self.start.run, self.start.seq)
+    }
+
+    pub fn end(&self) -> Position {
+        Position { run: self.start.run, seq: self.end_seq }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Index {
+    pub(super) segments: VecDeque<Segment>,
+    pub(super) runs: BTreeMap<u64, Run>,
+}
+
+impl Index {
+    pub fn begin_run(&mut self, process: Uuid) {
+        self.runs.insert(self.end().run + 1, Run { process, next_seq: 1 });
+    }
+
+    /// The position of the next event to be appended.
+    pub fn end(&self) -> Position {
+        let last = self.runs.last_key_value();
+        last.map_or(Position { run: 0, seq: 1 }, |(&run, known)| Position {
+            run,
+            seq: known.next_seq,
+        })
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.length).sum()
+    }
+
+    pub fn oldest(&self) -> Option<Segment> {
+        self.segments.front().copied()
+    }
+
+    pub(super) fn first_after(&self, position: Position) -> Option<Segment> {
+        self.segments
+            .get(self.segments.partition_point(|segment| segment.end() <= position))
+            .copied()
+    }
+
+    /// The events from `from` up to, but without, `to`.
+    pub fn between(&self, from: Position, to: Position) -> impl Iterator<Item = Gap> {
+        self.runs.range(from.run..).take_while(move |(run, _)| **run <= to.run).filter_map(
+            move |(&run, known)| {
+                let first = if run == from.run { from.seq } else { 1 };
+                let end = if run == to.run { to.seq } else { known.next_seq };
+                (first < end).then(|| Gap { process: known.process, first, last: end - 1 })
+            },
+        )
+    }
+
+    pub(super) fn advance(&mut self, next_seq: u64) {
+        if let Some(mut run) = self.runs.last_entry() {
+            run.get_mut().next_seq = next_seq;
+        }
+    }
+}

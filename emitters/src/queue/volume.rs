@@ -1,0 +1,51 @@
+use std::collections::HashMap;
+use std::io;
+
+use parking_lot::Mutex;
+
+/// Where the queue keeps its files.
+pub(crate) trait Volume: Send + Sync {
+    /// Creates the file if need be. A failure may leave any part of `bytes` written.
+    fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Makes what was appended survive a power cut.
+    fn sync(&self, name: &str) -> io::Result<()>;
+    /// Up to `length` bytes; fewer only at the end of the file.
+    fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    fn truncate(&self, name: &str, length: u64) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+}
+
+/// The volume of a proxy without a journal.
+#[derive(Default)]
+pub(crate) struct Memory(Mutex<HashMap<String, Vec<u8>>>);
+
+impl Volume for Memory {
+    fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.0.lock().entry(name.into()).or_default().extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn sync(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let files = self.0.lock();
+        let rest = files
+            .get(name)
+            .ok_or(io::ErrorKind::NotFound)?
+            .get(offset as usize..)
+            .unwrap_or_default();
+        Ok(rest[..length.min(rest.len())].to_vec())
+    }
+
+    fn truncate(&self, name: &str, length: u64) -> io::Result<()> {
+        self.0.lock().get_mut(name).ok_or(io::ErrorKind::NotFound)?.truncate(length as usize);
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.0.lock().remove(name);
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::index::Segment;
+use super::{Frames, Index, Position, Volume};
+
+/// The one appender of a queue. It holds the index's lock for no I/O.
+pub(crate) struct Writer {
+    volume: Arc<dyn Volume>,
+    index: Arc<Mutex<Index>>,
+    segment_size: u64,
+    open: Option<Segment>,
+}
+
+impl Writer {
+    pub fn new(volume: Arc<dyn Volume>, index: Arc<Mutex<Index>>, segment_size: u64) -> Self {
+        Self { volume, index, segment_size, open: None }
+    }
+
+    /// Readers see the frames once they are synced. After an error the call can be repeated.
+    pub fn append(&mut self, frames: &mut Frames) -> io::Result<()> {
+        let seqs = frames.seqs();
+        let start = Position { run: self.index.lock().end().run, seq: seqs.start };
+        let mut segment =
+            self.open.take().unwrap_or(Segment { start, end_seq: seqs.start, length: 0 });
+        let (name, bytes) = (segment.name(), frames.finish());
+        if let Err(error) = self.volume.append(&name, bytes).and_then(|()| self.volume.sync(&name))
+        {
+            // After a failed sync the kernel may have dropped pages that it still shows, so this
+            // file is never appended to again.
+            let _ = match segment.length {
+                0 => self.volume.remove(&name),
+                length => self.volume.truncate(&name, length),
+            };
+            return Err(error);
+        }
+        let mut index = self.index.lock();
+        if segment.length > 0 {
+            index.segments.pop_back();
+        }
+        segment.length += bytes.len() as u64;
+        segment.end_seq = seqs.end;
+        index.segments.push_back(segment);
+        index.advance(seqs.end);
+        self.open = Some(segment).filter(|segment| segment.length < self.segment_size);
+        frames.clear();
+        Ok(())
+    }
+
+    /// Gives up on frames that cannot be appended. Readers will find the gap.
+    pub fn skip(&mut self, frames: &mut Frames) {
+        self.open = None;
+        self.index.lock().advance(frames.seqs().end);
+        frames.clear();
+    }
+
+    /// The oldest segment, unless it is still being appended to.
+    pub fn removable(&self) -> Option<Segment> {
+        let oldest = self.index.lock().oldest()?;
+        self.open.is_none_or(|open| open.start != oldest.start).then_some(oldest)
+    }
+
+    pub fn remove_oldest(&mut self) {
+        let Some(segment) = self.removable() else { return };
+        self.index.lock().segments.pop_front();
+        if let Err(error) = self.volume.remove(&segment.name()) {
+            tracing::warn!("cannot remove the journal segment {}: {error}", segment.name());
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! An event as the proxy makes it, before the bus gives it a place in the trail.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use crate::body::{fields, is_false};
+use crate::{Body, Timestamp};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Event {
+    pub timestamp: Timestamp,
+    pub session: Option<Arc<Session>>,
+    pub request: Option<RequestRef>,
+    pub coalesced: Option<Coalesced>,
+    pub body: Body,
+}
+
+impl Event {
+    /// An event that belongs to no session.
+    pub fn of_process(timestamp: Timestamp, body: Body) -> Self {
+        Self { timestamp, session: None, request: None, coalesced: None, body }
+    }
+}
+
+fields! {
+    pub struct Process {
+        /// Random for each run of the proxy. With `seq` it identifies an event.
+        pub process_uuid: Uuid,
+        /// The configured `instanceName`.
+        pub instance_name: Option<String>,
+    }
+
+    #[derive(Default)]
+    pub struct Session {
+        /// Random for each client connection.
+        pub session_id: Uuid,
+        /// The virtual cluster that the client connected to.
+        pub virtual_cluster: Option<Arc<str>>,
+        /// The client's address and port.
+        pub peer_address: String,
+        /// The proven identity as Kafka's ACLs spell it, or `User:ANONYMOUS` where the session has
+        /// none. Absent until it is known.
+        pub principal: Option<String>,
+        /// Present when the client logged in, but the exchange does not show as whom.
+        #[serde(default, skip_serializing_if = "is_false")]
+        pub identity_unknown: bool,
+        /// The client id in the request header. The client chooses it.
+        pub client_id: Option<String>,
+        /// The client's software name and version. The client chooses them.
+        pub user_agent: Option<String>,
+    }
+
+    pub struct RequestRef {
+        /// The Kafka API of the request that caused the event.
+        pub api: Cow<'static, str>,
+        /// The request's correlation id. In a coalesced event, that of the last request.
+        pub correlation_id: i32,
+    }
+
+    #[derive(Copy)]
+    pub struct Coalesced {
+        /// How many occurrences the event stands for. Absent means 1.
+        pub count: u64,
+        /// When the first of them happened.
+        pub first_timestamp: Timestamp,
+    }
+}

@@ -1,0 +1,91 @@
+//! Writes events as JSON lines. Each event is serialized once, for all emitters.
+
+use std::io;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::{Event, Process, Session, text};
+
+/// Writes the events of one process. The bytes parse as a [`crate::Line`].
+pub struct LineWriter {
+    process: Vec<u8>,
+    /// Events come in runs from one session, so its fields are kept in written form.
+    session: Option<Arc<Session>>,
+    session_fields: Vec<u8>,
+}
+
+impl LineWriter {
+    pub fn new(process: &Process) -> Self {
+        let mut fields = Vec::new();
+        append_fields(&mut fields, |json| process.serialize(json));
+        Self { process: fields, session: None, session_fields: Vec::new() }
+    }
+
+    /// Appends one event and its line break to `out`.
+    pub fn write(&mut self, event: &Event, seq: u64, age_micros: u64, out: &mut Vec<u8>) {
+        let kind = event.body.kind();
+        out.extend_from_slice(b"{\"timestamp\":\"");
+        event.timestamp.write(out);
+        out.extend_from_slice(b"\",\"event\":\"");
+        out.extend_from_slice(kind.name().as_bytes());
+        append_number(out, b"\",\"v\":", kind.version().into());
+        append_number(out, b",\"seq\":", seq);
+        out.extend_from_slice(&self.process);
+        append_number(out, b",\"processAgeMicros\":", age_micros);
+        if let Some(session) = &event.session {
+            if !self.session.as_ref().is_some_and(|known| Arc::ptr_eq(known, session)) {
+                self.session_fields.clear();
+                append_fields(&mut self.session_fields, |json| session.serialize(json));
+                self.session = Some(session.clone());
+            }
+            out.extend_from_slice(&self.session_fields);
+        }
+        if let Some(request) = &event.request {
+            append_fields(out, |json| request.serialize(json));
+        }
+        if let Some(coalesced) = &event.coalesced {
+            append_fields(out, |json| coalesced.serialize(json));
+        }
+        append_fields(out, |json| event.body.serialize_fields(json));
+        out.extend_from_slice(b"}\n");
+    }
+}
+
+fn append_number(out: &mut Vec<u8>, label: &[u8], number: u64) {
+    out.extend_from_slice(label);
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+type Json<'a> = serde_json::Serializer<&'a mut Vec<u8>, PrintableJson>;
+
+/// Appends the members of an object, each after a comma.
+fn append_fields(out: &mut Vec<u8>, object: impl FnOnce(&mut Json) -> serde_json::Result<()>) {
+    let start = out.len();
+    object(&mut Json::with_formatter(out, PrintableJson))
+        .expect("event fields have string keys, and a Vec takes every write");
+    out.pop();
+    if out.len() == start + 1 {
+        out.pop();
+    } else {
+        out[start] = b',';
+    }
+}
+
+/// JSON that also escapes what JSON allows but a terminal would act on.
+pub(crate) struct PrintableJson;
+
+impl serde_json::ser::Formatter for PrintableJson {
+    #[inline]
+    fn write_string_fragment<W: ?Sized + io::Write>(
+        &mut self,
+        to: &mut W,
+        part: &str,
+    ) -> io::Result<()> {
+        if part.bytes().all(|byte| byte < 0x7f) {
+            to.write_all(part.as_bytes())
+        } else {
+            to.write_all(text::printable(part).as_bytes())
+        }
+    }
+}

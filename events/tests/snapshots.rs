@@ -1,0 +1,156 @@
+//! The JSON of every event, as users get it.
+
+#![allow(clippy::unwrap_used)]
+
+use std::sync::Arc;
+
+use kwitness_events::*;
+use uuid::Uuid;
+
+const NOON: Timestamp = Timestamp::from_micros(1_797_758_102_113_204);
+
+fn example(kind: Kind) -> Body {
+    let link = |reason: Option<&str>| BrokerLink {
+        broker_address: Some("kafka-1:9092".into()),
+        node_id: Some(1),
+        reason: reason.map(Into::into),
+    };
+    let decision = Decision::by_broker(Op::Describe, ResourceType::Topic, Some("payments".into()));
+    match kind {
+        Kind::ProxyStartup => Body::ProxyStartup(ProxyStartup {
+            current_time_millis: NOON.millis(),
+            host_name: "host-1".into(),
+            version: "0.1.0".into(),
+            config_digest: "9f86".into(),
+        }),
+        Kind::ProxyCleanShutdown => {
+            Body::ProxyCleanShutdown(ProxyCleanShutdown { outcome: ShutdownOutcome::Drained })
+        }
+        Kind::EventsDropped => Body::EventsDropped(EventsDropped {
+            emitter: "kafka".into(),
+            first_seq: 5,
+            last_seq: 9,
+            dropped: 5,
+            dropped_process_uuid: Uuid::from_u128(1),
+            reason: DropReason::QueueFull,
+        }),
+        Kind::ClientAccept => {
+            Body::ClientAccept(ClientAccept { local_address: "10.0.0.1:9192".into() })
+        }
+        Kind::ClientClose => Body::ClientClose(ClientClose {
+            reason: "the client closed the connection".into(),
+            initiator: Party::Client,
+            bytes_in: 10,
+            bytes_out: 20,
+        }),
+        Kind::BrokerConnect => Body::BrokerConnect(link(None)),
+        Kind::BrokerConnectFailure => Body::BrokerConnectFailure(link(Some("Connection refused"))),
+        Kind::BrokerClose => Body::BrokerClose(link(Some("the client closed the connection"))),
+        Kind::ClientSaslAuthSuccess => Body::ClientSaslAuthSuccess(SaslSuccess {
+            authorized_id: Some("alice".into()),
+            mechanism: "PLAIN".into(),
+            reauthentication: false,
+            session_lifetime_ms: Some(3_600_000),
+            token_id: None,
+        }),
+        Kind::ClientSaslAuthFailure => Body::ClientSaslAuthFailure(SaslFailure {
+            attempted_authorized_id: Some("alice".into()),
+            mechanism: Some("PLAIN".into()),
+            reason: "the broker refused the login: SASL_AUTHENTICATION_FAILED".into(),
+            reauthentication: true,
+        }),
+        Kind::OperationAllowed => Body::OperationAllowed(decision),
+        Kind::OperationDenied => Body::OperationDenied(Decision {
+            possible_ops: Some(vec![Op::Describe, Op::Create]),
+            ..decision
+        }),
+        Kind::Read => Body::Read(Read {
+            topic: Topic::named("payments"),
+            partition: 3,
+            offsets: Offsets::from_iter([(100, 149)]),
+            partial_offsets: Offsets::from_iter([(150, 159)]),
+            records: 50,
+            bytes: 9120,
+            group_id: None,
+            acquired_offsets: Offsets::default(),
+        }),
+        Kind::Write => Body::Write(Write {
+            topic: Topic::named("payments"),
+            partition: 3,
+            offsets: Offsets::from_iter([(100, 149)]),
+            records: 50,
+            bytes: 9120,
+            transactional_id: Some("tx-1".into()),
+            outcome: WriteOutcome::Acknowledged,
+        }),
+        Kind::Delete => Body::Delete(Delete {
+            topic_name: "payments".into(),
+            partition: 3,
+            before_offset: 100,
+            outcome: WriteOutcome::Acknowledged,
+        }),
+        Kind::ProtocolViolation => Body::ProtocolViolation(ProtocolViolation {
+            reason: Violation::UnsupportedVersion,
+            detail: "Produce v2 is too old: the lowest supported is v3".into(),
+            sender: Party::Client,
+        }),
+    }
+}
+
+fn line(body: Body, client_id: &str) -> String {
+    let mut event = Event::of_process(NOON, body);
+    if event.body.kind().scope() == Scope::Session {
+        event.session = Some(Arc::new(Session {
+            session_id: Uuid::from_u128(2),
+            virtual_cluster: Some("prod".into()),
+            peer_address: "10.1.2.3:51544".into(),
+            principal: Some("User:alice".into()),
+            client_id: Some(client_id.into()),
+            ..Session::default()
+        }));
+    }
+    if event.body.resource().is_some() {
+        event.request = Some(RequestRef {
+            api: if event.body.op() == Some(Op::Read) { "Fetch" } else { "Produce" }.into(),
+            correlation_id: 17,
+        });
+    }
+    if event.body.kind() == Kind::Read {
+        event.coalesced = Some(Coalesced {
+            count: 2,
+            first_timestamp: Timestamp::from_micros(NOON.micros() - 113_200),
+        });
+    }
+    let mut out = Vec::new();
+    let process =
+        Process { process_uuid: Uuid::from_u128(1), instance_name: Some("edge-1".into()) };
+    LineWriter::new(&process).write(&event, 812, 5_120_331, &mut out);
+    String::from_utf8(out).unwrap()
+}
+
+#[test]
+fn every_event_has_its_snapshot_and_reads_back() {
+    for &kind in Kind::ALL {
+        let line = line(example(kind), "billing");
+        insta::with_settings!({omit_expression => true, prepend_module_to_snapshot => false}, {
+            insta::assert_snapshot!(kind.name(), line);
+        });
+        let typed: Line = serde_json::from_str(&line).unwrap();
+        assert_eq!((typed.timestamp, &typed.body), (NOON, &example(kind)));
+        assert_eq!(
+            serde_json::json!(typed),
+            serde_json::from_str::<serde_json::Value>(&line).unwrap()
+        );
+    }
+}
+
+#[test]
+fn text_from_a_client_cannot_split_a_line_or_steer_a_terminal() {
+    let hostile = "a\"}\n{\u{1b}[2J\u{9b}\u{7f}\u{2028}\u{202e}é";
+    let line = line(example(Kind::Read), hostile);
+    assert!(line.trim_end().chars().all(|c| c == 'é' || (' '..='~').contains(&c)), "{line}");
+    assert_eq!(
+        serde_json::from_str::<Line>(&line).unwrap().session.unwrap().client_id.unwrap(),
+        hostile
+    );
+}

@@ -1,0 +1,5 @@
+//! The same program as `kwitness`. Cargo rebuilds a binary only for the tests of its own package.
+
+fn main() -> std::process::ExitCode {
+    kwitness::main(kwitness::emitters::Registry::builtin())
+}

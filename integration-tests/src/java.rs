@@ -1,0 +1,138 @@
+//! Runs the Java programs in `integration-tests/java`.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::Stdio;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use crate::{Seen, kafka, scratch, wait_for};
+
+pub struct Java {
+    version: String,
+    options: Vec<String>,
+    properties: Vec<(String, String)>,
+}
+
+pub struct Finished {
+    pub succeeded: bool,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Java {
+    /// The newest client.
+    pub fn to(bootstrap: &str) -> Self {
+        Self { version: kafka::NEWEST.into(), options: Vec::new(), properties: Vec::new() }
+            .set("bootstrap.servers", bootstrap)
+    }
+
+    pub fn version(self, version: &str) -> Self {
+        Self { version: version.into(), ..self }
+    }
+
+    pub fn option(mut self, jvm_option: &str) -> Self {
+        self.options.push(jvm_option.into());
+        self
+    }
+
+    pub fn set(mut self, key: &str, value: &str) -> Self {
+        self.properties.push((key.into(), value.into()));
+        self
+    }
+
+    pub fn sasl(self, mechanism: &str, user: &str, password: &str) -> Self {
+        let module =
+            if mechanism == "PLAIN" { "plain.PlainLoginModule" } else { "scram.ScramLoginModule" };
+        self.jaas(mechanism, &format!("org.apache.kafka.common.security.{module} required username=\"{user}\" password=\"{password}\";"))
+    }
+
+    pub fn jaas(self, mechanism: &str, jaas: &str) -> Self {
+        self.set("security.protocol", "SASL_PLAINTEXT")
+            .set("sasl.mechanism", mechanism)
+            .set("sasl.jaas.config", jaas)
+    }
+
+    pub fn attempt(&self, args: &[&str]) -> Finished {
+        let folder = scratch();
+        let (stdout, stderr) = (folder.path().join("out"), folder.path().join("err"));
+        let mut command = kafka::java(&self.version);
+        command.arg("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn");
+        command.arg("-Dorg.slf4j.simpleLogger.log.org.apache.kafka.clients.NetworkClient=debug");
+        command.args(&self.options).args(args).stdin(Stdio::piped());
+        let mut child = KillOnDrop(
+            command
+                .stdout(File::create(&stdout).unwrap())
+                .stderr(File::create(&stderr).unwrap())
+                .spawn()
+                .unwrap(),
+        );
+        let lines: String = self
+            .properties
+            .iter()
+            .map(|(key, value)| format!("{key}={}\n", value.replace('\\', "\\\\")))
+            .collect();
+        child.0.stdin.take().unwrap().write_all(lines.as_bytes()).unwrap();
+        let status = wait_for(args[0], || child.0.try_wait().unwrap());
+        Finished {
+            succeeded: status.success(),
+            stdout: fs::read_to_string(stdout).unwrap(),
+            stderr: fs::read_to_string(stderr).unwrap(),
+        }
+    }
+
+    #[track_caller]
+    pub fn run(&self, args: &[&str]) -> Finished {
+        let finished = self.attempt(args);
+        let problems =
+            finished.stderr.lines().filter(|line| !line.contains(" DEBUG ")).collect::<Vec<_>>();
+        assert!(finished.succeeded, "{args:?} failed:\n{}", problems.join("\n"));
+        finished
+    }
+}
+
+struct KillOnDrop(std::process::Child);
+
+impl Drop for KillOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Finished {
+    pub fn records(&self) -> Vec<Seen> {
+        printed_records(&self.stdout)
+    }
+
+    /// The ports that the client's own log says it connected to.
+    pub fn ports(&self) -> BTreeSet<u16> {
+        let port = |line: &str| {
+            line.split_once("Initiating connection to node ")?
+                .1
+                .split(' ')
+                .next()?
+                .rsplit(':')
+                .next()?
+                .parse()
+                .ok()
+        };
+        self.stderr.lines().filter_map(port).collect()
+    }
+}
+
+/// The lines `record PARTITION OFFSET BASE64` of a client's output, sorted.
+pub fn printed_records(output: &str) -> Vec<Seen> {
+    let record = |line: &str| {
+        let words: Vec<_> = line.strip_prefix("record ")?.split(' ').collect();
+        Some(Seen {
+            partition: words[0].parse().unwrap(),
+            offset: words[1].parse().unwrap(),
+            value: BASE64_STANDARD.decode(words[2]).unwrap(),
+        })
+    };
+    let mut records: Vec<_> = output.lines().filter_map(record).collect();
+    records.sort();
+    records
+}

@@ -1,0 +1,40 @@
+use kwitness_emitters::Registry;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::source::SourceArgs;
+use crate::plan::Plan;
+use crate::server::Server;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    source: SourceArgs,
+}
+
+pub(super) fn run(args: Args, registry: &Registry) -> anyhow::Result<()> {
+    let plan = Plan::load(&args.source.source(), registry)?;
+    plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    super::block_on(async {
+        let mut stop = StopSignals::listen()?;
+        let server = Server::start(plan).await?;
+        stop.received().await;
+        anyhow::ensure!(server.stop().await, "stopped with events undelivered");
+        Ok(())
+    })
+}
+
+/// SIGTERM and SIGINT. They are caught before the proxy starts, so an early one is not fatal.
+pub(super) struct StopSignals(Signal, Signal);
+
+impl StopSignals {
+    pub fn listen() -> std::io::Result<Self> {
+        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+    }
+
+    pub async fn received(&mut self) {
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+        }
+    }
+}

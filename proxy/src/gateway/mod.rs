@@ -1,0 +1,79 @@
+//! The sockets around the session core: listening, connecting to brokers, and moving frames.
+
+mod connection;
+mod frames;
+mod listener;
+mod relay;
+mod upstream;
+mod workers;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use kwitness_config::Limits;
+use kwitness_emitters::Bus;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub use self::listener::{bind, bind_gateways};
+pub use self::upstream::{Cluster, Discovery};
+pub use self::workers::Workers;
+use crate::audit::{Rules, Standing};
+
+trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+type Stream = Box<dyn Io>;
+
+/// What all connections of a process share.
+pub struct Shared {
+    pub bus: Bus,
+    pub rules: ArcSwap<Rules>,
+    pub limits: Arc<Limits>,
+    /// The sessions that have yet to publish their closing events.
+    pub sessions: TaskTracker,
+    /// Whether one of this process's emitters reaches its cluster through a gateway here.
+    pub carries_own_emitter: AtomicBool,
+    /// Whether a shutdown ended any session before it was done.
+    pub cut_off_a_session: AtomicBool,
+    stopping: CancellationToken,
+    drain_deadline: OnceLock<Instant>,
+}
+
+impl Shared {
+    pub fn new(bus: Bus, rules: Rules, limits: Limits) -> Arc<Self> {
+        Arc::new(Self {
+            bus,
+            rules: ArcSwap::from_pointee(rules),
+            limits: Arc::new(limits),
+            sessions: TaskTracker::new(),
+            carries_own_emitter: AtomicBool::new(false),
+            cut_off_a_session: AtomicBool::new(false),
+            stopping: CancellationToken::new(),
+            drain_deadline: OnceLock::new(),
+        })
+    }
+
+    /// Tells every session to finish what is in flight by `deadline`, and close.
+    pub fn drain(&self, deadline: Instant) {
+        let _ = self.drain_deadline.set(deadline);
+        self.stopping.cancel();
+        self.sessions.close();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.drain_deadline.get().is_some()
+    }
+
+    /// Whether traffic of this standing may move. Emitters must, or a full queue would never empty.
+    fn lets_pass(&self, standing: impl FnOnce() -> Standing) -> bool {
+        self.bus.has_room()
+            || match standing() {
+                Standing::OwnEmitter => true,
+                Standing::OtherEmitter => self.bus.has_reserve(),
+                Standing::Client => false,
+            }
+    }
+}

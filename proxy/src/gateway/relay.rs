@@ -1,0 +1,291 @@
+//! Moves frames between two sockets and the session core, in one task.
+//!
+//! A side is read only while all that came from it has been written to the other, which is how
+//! back-pressure runs both ways. Events are published before the bytes they describe are sent.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use bytes::Buf;
+use kwitness_events::Party;
+use tokio::io::AsyncWrite;
+use tokio::time::Sleep;
+use tokio_util::sync::WaitForCancellationFutureOwned;
+
+use super::frames::Peer;
+use super::{Cluster, Shared, Stream};
+use crate::audit::Standing;
+use crate::clock::Now;
+use crate::session::{self, Session};
+use crate::wire::Outbox;
+
+pub(super) const SHUTTING_DOWN: &str = "the proxy is shutting down";
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Stop {
+    Over,
+    /// The proxy is stopping, and this connection is needed to deliver the last events.
+    EmitterOutlivesShutdown,
+}
+
+pub(super) struct Relay {
+    pub session: Session,
+    /// Received from the client, and sent to it.
+    pub bytes: (u64, u64),
+    client: Side,
+    broker: Side,
+    cluster: Arc<Cluster>,
+    shared: Arc<Shared>,
+    timer: Pin<Box<Sleep>>,
+    stopping: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    /// Set while traffic waits for the bus.
+    room: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    is_off_record: bool,
+}
+
+struct Side {
+    peer: Peer,
+    is_readable: bool,
+    is_writable: bool,
+    /// TLS holds written bytes back until it is flushed.
+    needs_flush: bool,
+}
+
+impl Relay {
+    pub fn new(
+        session: Session,
+        client: Peer,
+        broker: Peer,
+        cluster: Arc<Cluster>,
+        shared: Arc<Shared>,
+    ) -> Self {
+        let side = |peer| Side { peer, is_readable: true, is_writable: true, needs_flush: false };
+        Self {
+            session,
+            bytes: (0, 0),
+            client: side(client),
+            broker: side(broker),
+            cluster,
+            timer: Box::pin(tokio::time::sleep(std::time::Duration::ZERO)),
+            // A token of its own keeps this session off a lock that all would share.
+            stopping: Some(Box::pin(shared.stopping.child_token().cancelled_owned())),
+            room: None,
+            is_off_record: false,
+            shared,
+        }
+    }
+
+    /// From here on the connection serves the emitter alone, after the trail's last word on it.
+    pub fn carry_last_events(&mut self) {
+        (self.stopping, self.is_off_record) = (None, true);
+    }
+
+    pub fn into_streams(self) -> (Stream, Stream) {
+        (self.client.peer.stream, self.broker.peer.stream)
+    }
+
+    pub fn run(&mut self) -> impl Future<Output = Stop> {
+        std::future::poll_fn(|cx| self.poll(cx))
+    }
+
+    fn poll(&mut self, cx: &mut Context) -> Poll<Stop> {
+        if self.stopping.take_if(|stopping| stopping.as_mut().poll(cx).is_ready()).is_some() {
+            if self.session.standing() == Standing::OwnEmitter {
+                return Poll::Ready(Stop::EmitterOutlivesShutdown);
+            }
+            let deadline = self.shared.drain_deadline.get().copied().unwrap_or_else(Instant::now);
+            self.session.end(Party::Proxy, SHUTTING_DOWN, deadline);
+        }
+        loop {
+            let mut has_moved = self.take_requests(cx);
+            has_moved |= self.send(cx);
+            has_moved |= self.take_responses(cx);
+            has_moved |= self.send(cx);
+            if self.session.is_over()
+                && (self.session.was_cut_off()
+                    || !self.client.needs_flush && !self.broker.needs_flush)
+            {
+                return Poll::Ready(Stop::Over);
+            }
+            if !has_moved && !self.poll_timer(cx) {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn take_requests(&mut self, cx: &mut Context) -> bool {
+        let mut has_moved = false;
+        while self.client.is_readable && self.session.wants_request() {
+            let frames = &mut self.client.peer.frames;
+            match frames.peek(self.session.max_request_size()) {
+                Ok(Some(frame)) => {
+                    let (length, standing) =
+                        (frame.len(), || session::standing_of(&self.session.recorder, frame));
+                    if self.is_off_record && standing() != Standing::OwnEmitter {
+                        self.session.end(Party::Proxy, SHUTTING_DOWN, Instant::now());
+                        return true;
+                    }
+                    if !self.shared.lets_pass(standing) {
+                        return self.wait_for_room(cx) || has_moved;
+                    }
+                    self.bytes.0 += length as u64;
+                    self.cluster.meters.received.increment(length as u64);
+                    self.session.request(frames.take(length), Now::read());
+                    if self.session.standing() == Standing::OwnEmitter {
+                        self.shared.carries_own_emitter.store(true, Ordering::Relaxed);
+                    }
+                }
+                // The proxy's own answers count too, or a client that never reads could pile them up.
+                Ok(None) if !self.session.to_broker.is_empty() || self.session.is_backed_up() => {
+                    break;
+                }
+                Ok(None) => match self.client.poll_fill(cx, "client") {
+                    Poll::Ready(Ok(())) => {}
+                    Poll::Ready(Err(reason)) => self.session.client_closed(&reason, Now::read()),
+                    Poll::Pending => break,
+                },
+                Err(fault) => self.session.violation(Party::Client, fault, Now::read()),
+            }
+            has_moved = true;
+        }
+        has_moved
+    }
+
+    fn take_responses(&mut self, cx: &mut Context) -> bool {
+        let mut has_moved = false;
+        while self.broker.is_readable && self.session.expects_responses() {
+            let frames = &mut self.broker.peer.frames;
+            match frames.peek(self.session.max_response_size()) {
+                Ok(Some(frame)) => {
+                    let length = frame.len();
+                    // Answers to a session that is ending are few, and tell what became of its writes.
+                    if !self.shared.lets_pass(|| self.session.standing())
+                        && !self.session.is_ending()
+                    {
+                        return self.wait_for_room(cx) || has_moved;
+                    }
+                    self.session.response(frames.take(length), Now::read());
+                }
+                Ok(None) if !self.session.to_client.is_empty() => break,
+                Ok(None) => match self.broker.poll_fill(cx, "broker") {
+                    Poll::Ready(Ok(())) => {}
+                    Poll::Ready(Err(reason)) => self.session.broker_closed(&reason, Now::read()),
+                    Poll::Pending => break,
+                },
+                Err(fault) => self.session.violation(Party::Broker, fault, Now::read()),
+            }
+            has_moved = true;
+        }
+        has_moved
+    }
+
+    fn send(&mut self, cx: &mut Context) -> bool {
+        if self.session.recorder.has_events() {
+            let events = self.session.recorder.take_events();
+            if !self.is_off_record {
+                self.shared.bus.publish(events);
+            }
+        }
+        let mut has_moved = false;
+        if !self.session.to_broker.is_empty() || self.broker.needs_flush {
+            // A broker that has closed may have answered first, so the reading side reports it.
+            has_moved |= self.broker.poll_send(cx, &mut self.session.to_broker).is_ready();
+            self.client.peer.frames.recycle();
+        }
+        if !self.session.to_client.is_empty() || self.client.needs_flush {
+            let before = self.session.to_client.remaining();
+            let outcome = self.client.poll_send(cx, &mut self.session.to_client);
+            match &outcome {
+                Poll::Ready(Err(error)) => self
+                    .session
+                    .client_closed(&format!("cannot write to the client: {error}"), Now::read()),
+                _ => {
+                    let sent = (before - self.session.to_client.remaining()) as u64;
+                    self.bytes.1 += sent;
+                    self.cluster.meters.sent.increment(sent);
+                }
+            }
+            has_moved |= outcome.is_ready();
+            self.broker.peer.frames.recycle();
+        }
+        has_moved
+    }
+
+    /// Returns whether there is room already.
+    fn wait_for_room(&mut self, cx: &mut Context) -> bool {
+        let bus = self.shared.bus.clone();
+        self.room.get_or_insert_with(|| Box::pin(async move { bus.room().await }));
+        self.room.take_if(|room| room.as_mut().poll(cx).is_ready()).is_some()
+    }
+
+    /// Returns whether the session's deadline has come. The timer is moved only to an earlier time;
+    /// one that fires too early is simply set again.
+    fn poll_timer(&mut self, cx: &mut Context) -> bool {
+        let Some(deadline) = self.session.deadline().map(tokio::time::Instant::from_std) else {
+            return false;
+        };
+        if deadline < self.timer.deadline() || self.timer.is_elapsed() {
+            self.timer.as_mut().reset(deadline);
+        }
+        let has_fired = self.timer.as_mut().poll(cx).is_ready();
+        if has_fired {
+            self.session.tick(Now::read());
+        }
+        has_fired
+    }
+}
+
+impl Side {
+    /// An error is the reason why this side will send no more.
+    fn poll_fill(&mut self, cx: &mut Context, who: &str) -> Poll<Result<(), String>> {
+        let Peer { stream, frames } = &mut self.peer;
+        let reason = match ready!(frames.poll_fill(cx, stream)) {
+            Ok(1..) => return Poll::Ready(Ok(())),
+            // Kafka's frames say where they end, so TLS needs no closing alert.
+            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                format!("the connection to the {who} failed: {error}")
+            }
+            _ if frames.is_empty() => format!("the {who} closed the connection"),
+            _ => format!("the {who} closed the connection in the middle of a frame"),
+        };
+        self.is_readable = false;
+        Poll::Ready(Err(reason))
+    }
+
+    /// Empties `outbox`: into the socket, or, once that has failed, into nothing.
+    fn poll_send(&mut self, cx: &mut Context, outbox: &mut Outbox) -> Poll<io::Result<()>> {
+        let outcome = match self.is_writable {
+            true => ready!(self.poll_write(cx, outbox)),
+            false => Err(io::ErrorKind::BrokenPipe.into()),
+        };
+        self.needs_flush = false;
+        if outcome.is_err() {
+            (self.is_writable, *outbox) = (false, Outbox::default());
+        }
+        Poll::Ready(outcome)
+    }
+
+    fn poll_write(&mut self, cx: &mut Context, outbox: &mut Outbox) -> Poll<io::Result<()>> {
+        let mut stream = Pin::new(&mut self.peer.stream);
+        self.needs_flush = true;
+        while !outbox.is_empty() {
+            let count = match outbox.chunk() {
+                // One piece is the common case, and `send` is cheaper than `writev`.
+                only if only.len() == outbox.remaining() => {
+                    let count = ready!(stream.as_mut().poll_write(cx, only))?;
+                    outbox.advance(count);
+                    count
+                }
+                _ => ready!(tokio_util::io::poll_write_buf(stream.as_mut(), cx, outbox))?,
+            };
+            if count == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+        }
+        stream.poll_flush(cx)
+    }
+}

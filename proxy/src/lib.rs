@@ -1,0 +1,24 @@
+//! kwitness, a Kafka proxy that records who did what.
+//!
+//! A binary with an emitter of its own calls [`main`] with a larger registry; see
+//! `examples/custom_emitter.rs`.
+
+mod api;
+mod audit;
+mod authorization;
+mod cli;
+mod clock;
+mod diagnostics;
+mod gateway;
+mod management;
+mod plan;
+mod sasl;
+mod server;
+mod session;
+#[cfg(test)]
+mod testing;
+mod topology;
+mod wire;
+
+pub use cli::main;
+pub use {kwitness_config as config, kwitness_emitters as emitters, kwitness_events as events};

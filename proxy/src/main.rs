@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    kwitness::main(kwitness::emitters::Registry::builtin())
+}

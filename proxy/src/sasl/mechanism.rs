@@ -1,0 +1,78 @@
+//! What each mechanism's messages show: the name claimed, and when the exchange is complete.
+
+use super::Reply;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Mechanism {
+    Plain,
+    Scram,
+    Opaque,
+}
+
+/// Who the client's first message says it is.
+#[derive(Debug, Default)]
+pub(super) struct Claim {
+    pub name: Option<String>,
+    /// The name is the id of a delegation token, not a user.
+    pub is_token: bool,
+}
+
+pub(super) enum Step {
+    More,
+    Complete,
+}
+
+impl Mechanism {
+    pub fn named(name: &str) -> Self {
+        match name {
+            "PLAIN" => Self::Plain,
+            "SCRAM-SHA-256" | "SCRAM-SHA-512" => Self::Scram,
+            _ => Self::Opaque,
+        }
+    }
+
+    /// A message that does not parse claims nothing: any part of it might be the password.
+    pub fn claim(self, message: &[u8]) -> Claim {
+        let message = String::from_utf8_lossy(message);
+        let claim = match self {
+            Self::Plain => plain(&message),
+            Self::Scram => scram(&message),
+            Self::Opaque => None,
+        };
+        claim.unwrap_or_default()
+    }
+
+    /// What it means that the broker answered the `number`th token with code 0.
+    pub fn step(self, number: usize, reply: &Reply) -> Step {
+        let is_complete = match self {
+            Self::Plain => true,
+            Self::Scram => number == 2 && reply.bytes.starts_with(b"v="),
+            Self::Opaque => reply.lifetime_ms > 0,
+        };
+        if is_complete { Step::Complete } else { Step::More }
+    }
+}
+
+/// `authzid NUL user NUL password`
+fn plain(message: &str) -> Option<Claim> {
+    let mut parts = message.split('\0');
+    match [parts.next(), parts.next(), parts.next(), parts.next()] {
+        [_, Some(user), Some(_), None] if !user.is_empty() => {
+            Some(Claim { name: Some(user.into()), ..Claim::default() })
+        }
+        _ => None,
+    }
+}
+
+/// `n,[a=authzid],[m=x,]n=name,r=nonce[,key=value]...`
+fn scram(message: &str) -> Option<Claim> {
+    let mut parts = message.strip_prefix("n,")?.split(',').skip(1).peekable();
+    parts.next_if(|part| part.starts_with("m="));
+    let name = parts.next()?.strip_prefix("n=")?.replace("=2C", ",").replace("=3D", "=");
+    parts.next()?.strip_prefix("r=")?;
+    let token_flag = parts.filter_map(|part| part.strip_prefix("tokenauth=")).last();
+    Some(Claim {
+        name: Some(name),
+        is_token: token_flag.is_some_and(|flag| flag.eq_ignore_ascii_case("true")),
+    })
+}

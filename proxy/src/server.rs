@@ -1,0 +1,162 @@
+//! Starts a proxy and stops it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::Context as _;
+use kwitness_emitters::{Bus, BusOptions, telemetry};
+use kwitness_events::*;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tokio::task::JoinSet;
+
+use crate::gateway::{self, Cluster, Shared, Workers};
+use crate::plan::{Plan, host_name};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// Sessions end by themselves at the drain deadline; this is for their closing events.
+const CLOSING: Duration = Duration::from_millis(500);
+
+pub struct Server {
+    plan: Plan,
+    shared: Arc<Shared>,
+    listeners: JoinSet<()>,
+}
+
+impl Server {
+    /// Returns once every port is bound. Call it inside a runtime, which then does the accepting.
+    pub async fn start(plan: Plan) -> anyhow::Result<Self> {
+        let config = &plan.config;
+        raise_descriptor_limit();
+        let metrics = install_metrics()?;
+        let new_cluster = |cluster| Cluster::new(cluster, &config.limits);
+        let clusters: Vec<_> =
+            config.virtual_clusters.iter().map(new_cluster).collect::<anyhow::Result<_>>()?;
+
+        let context = plan.emitter_context();
+        let emitters = plan
+            .emitters
+            .iter()
+            .map(|emitter| Ok((emitter.config.name.clone(), emitter.build(&context)?)));
+        let options = BusOptions {
+            process: Process {
+                process_uuid: uuid::Uuid::new_v4(),
+                instance_name: config.instance_name.clone(),
+            },
+            capacity: config.audit.queue_size.0,
+            when_full: config.audit.when_full,
+        };
+        let bus = Bus::start(options, emitters.collect::<anyhow::Result<_>>()?)?;
+        let now = Timestamp::now();
+        let startup = ProxyStartup {
+            current_time_millis: now.millis(),
+            host_name: host_name(),
+            version: VERSION.into(),
+            config_digest: plan.digest.clone(),
+        };
+        bus.publish([Event::of_process(now, Body::ProxyStartup(startup))]);
+
+        let shared = Shared::new(bus, plan.rules(&context), config.limits.clone());
+        let mut server = Self { plan, shared, listeners: JoinSet::new() };
+        match server.listen(&clusters, metrics) {
+            Ok(()) => Ok(server),
+            Err(error) => {
+                server
+                    .end_trail(
+                        ShutdownOutcome::StartFailed,
+                        Instant::now() + Duration::from_secs(2),
+                    )
+                    .await;
+                Err(error)
+            }
+        }
+    }
+
+    fn listen(
+        &mut self,
+        clusters: &[Arc<Cluster>],
+        metrics: PrometheusHandle,
+    ) -> anyhow::Result<()> {
+        let config = &self.plan.config;
+        let listeners = gateway::bind_gateways(config, clusters)?;
+        let management =
+            gateway::bind(&config.management.listen).context("key management.listen")?;
+        let threads =
+            config.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
+        let workers = Arc::new(Workers::start(threads).context("cannot start the relay threads")?);
+        for listener in listeners {
+            self.listeners.spawn(listener.run(self.shared.clone(), workers.clone()));
+        }
+        for cluster in &config.virtual_clusters {
+            for gateway in &cluster.gateways {
+                tracing::info!(
+                    "{}: clients connect to {} for {}",
+                    cluster.name,
+                    gateway.listen,
+                    cluster.target.bootstrap_servers
+                );
+            }
+        }
+        tracing::info!("ready; metrics are at http://{}/metrics", management.local_addr()?);
+        tokio::spawn(crate::management::serve(management, self.shared.clone(), metrics));
+        Ok(())
+    }
+
+    /// Waits a moment for the emitters to deliver what has been published.
+    pub async fn flush(&self) {
+        let bus = self.shared.bus.clone();
+        let _ =
+            tokio::task::spawn_blocking(move || bus.flush(Instant::now() + Duration::from_secs(2)))
+                .await;
+    }
+
+    /// Drains and flushes within `shutdownTimeout`. Returns whether no event was lost.
+    pub async fn stop(mut self) -> bool {
+        let (now, allowance) = (Instant::now(), self.plan.config.shutdown_timeout.0);
+        let drained_by = now + allowance / 2;
+        tracing::info!("shutting down");
+        // An emitter that goes through a gateway needs the ports to the end; all others are turned away.
+        if !self.shared.carries_own_emitter.load(Ordering::Relaxed) {
+            self.listeners.shutdown().await;
+        }
+        self.shared.drain(drained_by);
+        let has_ended =
+            tokio::time::timeout_at((drained_by + CLOSING).into(), self.shared.sessions.wait())
+                .await
+                .is_ok();
+        let is_drained = has_ended && !self.shared.cut_off_a_session.load(Ordering::Relaxed);
+        self.end_trail(
+            if is_drained { ShutdownOutcome::Drained } else { ShutdownOutcome::TimedOut },
+            now + allowance,
+        )
+        .await
+    }
+
+    async fn end_trail(&self, outcome: ShutdownOutcome, deadline: Instant) -> bool {
+        let last = Event::of_process(
+            Timestamp::now(),
+            Body::ProxyCleanShutdown(ProxyCleanShutdown { outcome }),
+        );
+        let bus = self.shared.bus.clone();
+        tokio::task::spawn_blocking(move || bus.shut_down(last, deadline)).await.unwrap_or(false)
+    }
+}
+
+fn install_metrics() -> anyhow::Result<PrometheusHandle> {
+    let handle = PrometheusBuilder::new()
+        .install_recorder()
+        .context("cannot install the metrics recorder")?;
+    telemetry::describe();
+    telemetry::build_info(VERSION).set(1);
+    for reason in ["queue_full", "stopping"] {
+        telemetry::turned_away(reason).increment(0);
+    }
+    Ok(handle)
+}
+
+/// A session takes two descriptors, and the usual soft limit is 1024.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

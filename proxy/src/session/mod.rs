@@ -1,0 +1,130 @@
+//! The core of one client connection. Frames and the time go in; frames and events come out. It has
+//! no socket and no clock, so tests drive both ends in memory.
+
+mod addresses;
+mod ending;
+mod exchange;
+mod login;
+mod names;
+mod reads;
+mod request;
+mod response;
+#[cfg(test)]
+mod tests;
+mod versions;
+mod writes;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use kwitness_config::{Address, Limits};
+
+pub use self::addresses::Advertiser;
+use self::ending::Ending;
+pub use self::ending::Fault;
+use self::exchange::{Answered, Exchange};
+use self::names::Names;
+pub use self::names::{metadata_request, read_metadata};
+pub use self::request::standing_of;
+use crate::audit::{Recorder, Standing};
+use crate::clock::Now;
+use crate::sasl::Login;
+use crate::topology::Topology;
+use crate::wire::Outbox;
+
+pub struct Setup {
+    pub topology: Arc<Topology>,
+    pub advertiser: Advertiser,
+    pub limits: Arc<Limits>,
+    /// Set when the broker connected to may not be the one that the client asked for.
+    pub unproven_route: Option<UnprovenRoute>,
+}
+
+/// Without credentials the proxy cannot ask a SASL cluster where a broker is. It then relays the
+/// login to its best guess, and asks on that connection before any other request passes.
+pub struct UnprovenRoute {
+    pub is_wanted: Arc<dyn Fn(i32) -> bool + Send + Sync>,
+    pub connected_to: Address,
+}
+
+pub struct Session {
+    pub to_broker: Outbox,
+    pub to_client: Outbox,
+    pub recorder: Recorder,
+    setup: Setup,
+    names: Names,
+    login: Login,
+    /// Requests that await an answer, in the order in which the answers will come.
+    awaiting: VecDeque<Exchange>,
+    /// Answers that wait for a lookup, and those behind them.
+    answered: VecDeque<Answered>,
+    /// A request that waits for a lookup.
+    parked: Option<Bytes>,
+    /// The standing of the latest request.
+    standing: Standing,
+    ending: Option<Ending>,
+    is_client_gone: bool,
+}
+
+impl Session {
+    pub fn new(setup: Setup, recorder: Recorder) -> Self {
+        Self {
+            to_broker: Outbox::default(),
+            to_client: Outbox::default(),
+            recorder,
+            names: Names::new(setup.topology.clone()),
+            setup,
+            login: Login::default(),
+            awaiting: VecDeque::new(),
+            answered: VecDeque::new(),
+            parked: None,
+            standing: Standing::Client,
+            ending: None,
+            is_client_gone: false,
+        }
+    }
+
+    /// A login step stops the requests behind it, so each is judged under a settled identity.
+    pub fn wants_request(&self) -> bool {
+        self.ending.is_none()
+            && self.parked.is_none()
+            && self.answered.is_empty()
+            && self.awaiting.len() < self.setup.limits.max_in_flight.get()
+            && !self.awaiting.back().is_some_and(Exchange::is_login_step)
+    }
+
+    /// Whether the client has more small answers unread than it may have requests in flight.
+    pub fn is_backed_up(&self) -> bool {
+        self.to_client.parts() > self.setup.limits.max_in_flight.get()
+    }
+
+    pub fn max_request_size(&self) -> usize {
+        self.setup.limits.max_request_size.bytes()
+    }
+
+    pub fn max_response_size(&self) -> usize {
+        self.setup.limits.max_response_size.bytes()
+    }
+
+    /// The standing of the latest request, which its answer shares.
+    pub fn standing(&self) -> Standing {
+        self.standing
+    }
+
+    /// When [`Self::tick`] next has something to do.
+    pub fn deadline(&self) -> Option<Instant> {
+        [self.recorder.deadline(), self.ending.as_ref().map(|ending| ending.deadline)]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub fn tick(&mut self, now: Now) {
+        self.recorder.tick(now);
+        if self.ending.as_ref().is_some_and(|ending| ending.deadline <= now.instant) {
+            self.abort(now);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Judges each request, and only then forwards it.
+
+use bytes::Bytes;
+use kwitness_events::{Party, Violation};
+
+use super::exchange::{Call, Exchange, Memo, Relayed, Resume};
+use super::{Fault, Session, versions};
+use crate::api::{self, Api, Entry, entries};
+use crate::audit::Standing;
+use crate::clock::Now;
+use crate::wire::{RequestHeader, View};
+
+/// All that an emitter needs in order to deliver.
+const EMITTER_APIS: [i16; 7] = [
+    api::PRODUCE,
+    api::METADATA,
+    api::API_VERSIONS,
+    api::SASL_HANDSHAKE,
+    api::SASL_AUTHENTICATE,
+    api::CREATE_TOPICS,
+    api::INIT_PRODUCER_ID,
+];
+
+/// Whether `frame` is one that an emitter needs to get through while the queue is full.
+pub fn standing_of(recorder: &crate::audit::Recorder, frame: &[u8]) -> Standing {
+    match RequestHeader::read(frame) {
+        Ok(header) if EMITTER_APIS.contains(&header.key) => recorder.standing_of(header.client_id),
+        _ => Standing::Client,
+    }
+}
+
+impl Session {
+    /// Takes one whole frame from the client. Call it only while [`Self::wants_request`].
+    pub fn request(&mut self, frame: Bytes, now: Now) {
+        self.standing = standing_of(&self.recorder, &frame);
+        if self.is_bare_token(&frame) {
+            return self.bare_token(frame);
+        }
+        self.judge_request(frame, true, now);
+    }
+
+    pub(super) fn judge_request(&mut self, frame: Bytes, may_look_up: bool, now: Now) {
+        let outcome = RequestHeader::read(&frame).map_err(Fault::from).and_then(|header| {
+            self.recorder.set_client_id(header.client_id);
+            let Some(call) = self.call(&header)? else { return Ok(()) };
+            self.admit(call, &header, &frame, may_look_up, now).map_err(|fault| fault.in_call(call))
+        });
+        if let Err(fault) = outcome {
+            self.violation(Party::Client, fault, now);
+        }
+        self.release(now);
+    }
+
+    /// `None` when the proxy has answered the request itself.
+    fn call(&mut self, header: &RequestHeader) -> Result<Option<Call>, Fault> {
+        let RequestHeader { key, version, correlation_id, .. } = *header;
+        let unknown = || {
+            Fault::new(
+                Violation::UnknownApi,
+                format!("API key {key} is not one that brokers offer to clients"),
+            )
+        };
+        let api = Api::by_key(key).ok_or_else(unknown)?;
+        let (oldest, newest) = (*api.message.versions.start(), *api.message.versions.end());
+        if let (Some(request_layout), Some(response_layout)) =
+            (api.message.request(version), api.message.response(version))
+        {
+            return Ok(Some(Call {
+                api,
+                version,
+                correlation_id,
+                request_layout,
+                response_layout,
+            }));
+        }
+        if key == api::API_VERSIONS && version > newest {
+            self.awaiting.push_back(Exchange::Local(versions::too_new(api, correlation_id)));
+            return Ok(None);
+        }
+        let bound = match version < oldest {
+            true => format!("too old: the lowest supported is v{oldest}"),
+            false => format!("too new: the highest supported is v{newest}"),
+        };
+        let fault = Fault::new(
+            Violation::UnsupportedVersion,
+            format!("{} v{version} is {bound}", api.name()),
+        );
+        Err(fault.caused_by(crate::audit::Cause { api: api.name(), correlation_id }))
+    }
+
+    fn admit(
+        &mut self,
+        call: Call,
+        header: &RequestHeader,
+        frame: &Bytes,
+        may_look_up: bool,
+        now: Now,
+    ) -> Result<(), Fault> {
+        let (_, body) = header.split(call.request_layout.is_flexible())?;
+        let max_elements = self.setup.limits.max_array_elements.get();
+        if call.api.key() == api::PRODUCE {
+            let produced = self.scan_produce(body, call.version, max_elements)?;
+            self.note_ordinary_request();
+            if may_look_up && self.park_for_lookup(frame, produced.unknown_ids(&self.names)) {
+                return Ok(());
+            }
+            self.to_broker.push(frame.clone());
+            match produced.expects_answer() {
+                true => self.expect(call, Memo::Produce(produced)),
+                false => self.record_unanswered_produce(call, produced, now),
+            }
+            return Ok(());
+        }
+
+        let request = View::check(call.request_layout, body, max_elements)?;
+        let memo = match call.api.key() {
+            api::API_VERSIONS => self.note_software(request),
+            api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => self.login_request(call, request, now),
+            key => {
+                self.note_ordinary_request();
+                if may_look_up && self.park_for_lookup(frame, self.unknown_ids_asked(call, request))
+                {
+                    return Ok(());
+                }
+                match key {
+                    api::FETCH => Memo::Fetch { is_from_replica: api::is_from_replica(&request) },
+                    api::SHARE_FETCH => Memo::ShareFetch {
+                        group: request.text("groupId").map(|group| self.names.intern(group)),
+                    },
+                    _ if call.api.checks.is_empty() => Memo::Nothing,
+                    _ => Memo::Body(body.into()),
+                }
+            }
+        };
+        self.to_broker.push(frame.clone());
+        self.expect(call, memo);
+        Ok(())
+    }
+
+    fn expect(&mut self, call: Call, memo: Memo) {
+        self.awaiting.push_back(Exchange::Relayed(Relayed {
+            call,
+            client_id: self.recorder.client_id(),
+            memo,
+        }));
+    }
+
+    fn note_software(&mut self, request: View) -> Memo {
+        if let (Some(name), Some(version)) =
+            (request.text("clientSoftwareName"), request.text("clientSoftwareVersion"))
+        {
+            self.recorder.update(|session| session.user_agent = Some(format!("{name}/{version}")));
+        }
+        Memo::Nothing
+    }
+
+    fn unknown_ids_asked(&self, call: Call, request: View) -> Vec<uuid::Uuid> {
+        let mut ids = Vec::new();
+        // The answer to Metadata is itself the lookup.
+        for check in call.api.checks.iter().filter(|_| call.api.key() != api::METADATA) {
+            let Some(path) = check.asked() else { continue };
+            entries(request, path, &mut |value| match check.entry(value) {
+                Some(Entry::Id(id)) if !self.names.knows(id) => ids.push(id),
+                _ => {}
+            });
+        }
+        ids
+    }
+
+    /// Holds the request back while the broker is asked for names, or for its own identity.
+    fn park_for_lookup(&mut self, frame: &Bytes, unknown_ids: Vec<uuid::Uuid>) -> bool {
+        let is_needed = !unknown_ids.is_empty() || self.setup.unproven_route.is_some();
+        if is_needed {
+            self.parked = Some(frame.clone());
+            self.look_up(unknown_ids, Resume::Request);
+        }
+        is_needed
+    }
+}

@@ -1,0 +1,227 @@
+//! The events of Produce and DeleteRecords.
+
+use std::sync::Arc;
+
+use kwitness_events::{Body, Delete, OffsetRange, Op, ResourceType, Violation, WriteOutcome};
+use uuid::Uuid;
+
+use super::exchange::Call;
+use super::names::Names;
+use super::response::Response;
+use super::{Fault, Session};
+use crate::audit::Transfer;
+use crate::authorization::broker::shows_passing;
+use crate::clock::Now;
+use crate::wire::{TopicRef, View, batch, produce};
+
+const TIMED_OUT: i16 = 7;
+const TOPIC_DENIED: i16 = 29;
+const TRANSACTION_DENIED: i16 = 53;
+/// Errors that can come with the change already in the leader's log: an unexpected exception, a
+/// change of leader, a timeout, too few replicas after the append, a failing disk.
+const MAY_HAVE_HAPPENED: [i16; 5] = [-1, 6, TIMED_OUT, 20, 56];
+
+/// What a Produce request carried.
+pub(super) struct Produced {
+    acks: i16,
+    /// Set when a batch is transactional, which is when the broker checks the id.
+    transaction: Option<Option<Arc<str>>>,
+    /// Sorted by topic and partition.
+    entries: Vec<Sent>,
+}
+
+struct Sent {
+    topic: TopicKey,
+    partition: i32,
+    /// The number of offsets that the batches take.
+    span: i64,
+    records: u64,
+    bytes: u64,
+}
+
+#[derive(Clone)]
+enum TopicKey {
+    Name(Arc<str>),
+    Id(Uuid),
+}
+
+impl Sent {
+    fn key(&self) -> (TopicRef<'_>, i32) {
+        match &self.topic {
+            TopicKey::Name(name) => (TopicRef::Name(name), self.partition),
+            TopicKey::Id(id) => (TopicRef::Id(*id), self.partition),
+        }
+    }
+}
+
+impl Produced {
+    pub fn expects_answer(&self) -> bool {
+        self.acks != 0
+    }
+
+    pub fn unknown_ids(&self, names: &Names) -> Vec<Uuid> {
+        let unknown = |sent: &Sent| match sent.topic {
+            TopicKey::Id(id) if !names.knows(id) => Some(id),
+            _ => None,
+        };
+        self.entries.iter().filter_map(unknown).collect()
+    }
+}
+
+impl Session {
+    pub(super) fn scan_produce(
+        &self,
+        body: &[u8],
+        version: i16,
+        max_elements: usize,
+    ) -> Result<Produced, Fault> {
+        let (mut entries, mut is_transactional) = (Vec::<Sent>::new(), false);
+        let request =
+            produce::scan_request(body, version, max_elements, |topic, partition, records| {
+                let topic =
+                    match (entries.last().filter(|previous| previous.key().0 == topic), topic) {
+                        (Some(previous), _) => previous.topic.clone(),
+                        (None, TopicRef::Name(name)) => TopicKey::Name(self.names.intern(name)),
+                        (None, TopicRef::Id(id)) => TopicKey::Id(id),
+                    };
+                let mut sent =
+                    Sent { topic, partition, span: 0, records: 0, bytes: records.len() as u64 };
+                // The broker refuses what is not a whole batch, and says so better than a close would.
+                for (index, batch) in
+                    batch::batches(records).flatten().filter(|batch| !batch.is_cut_off).enumerate()
+                {
+                    is_transactional |= index == 0 && batch.is_transactional;
+                    sent.span += batch.last - batch.first + 1;
+                    sent.records += u64::from(batch.records);
+                }
+                entries.push(sent);
+            })?;
+        entries.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
+        if entries.windows(2).any(|pair| pair[0].key() == pair[1].key()) {
+            let detail =
+                "a partition is listed twice, so the answer would not say which batch was written";
+            return Err(Fault::new(Violation::DuplicatePartition, detail));
+        }
+        let transaction =
+            is_transactional.then(|| request.transactional_id.map(|id| self.names.intern(id)));
+        Ok(Produced { acks: request.acks, transaction, entries })
+    }
+
+    /// Returns whether the response may carry broker addresses.
+    pub(super) fn record_produce(
+        &mut self,
+        call: Call,
+        produced: &Produced,
+        response: Response,
+        now: Now,
+    ) -> Result<bool, Fault> {
+        // A response that turns out malformed must not have been believed in part.
+        let may_have_addresses = produce::scan_response(response.body, call.version, |_| {})?;
+        let (mut transaction_verdict, mut decided) = (None, None);
+        produce::scan_response(response.body, call.version, |answer| {
+            let Ok(index) = produced
+                .entries
+                .binary_search_by(|sent| sent.key().cmp(&(answer.topic, answer.partition)))
+            else {
+                return;
+            };
+            let verdict = match answer.code {
+                TRANSACTION_DENIED => return transaction_verdict = Some(false),
+                TOPIC_DENIED => Some(false),
+                // INVALID_REQUIRED_ACKS is raised after the checks, as is a timeout.
+                code => (shows_passing(code) || code == TIMED_OUT).then_some(true),
+            };
+            if let Some(is_allowed) = verdict.filter(|_| decided != Some(answer.topic)) {
+                (transaction_verdict, decided) = (Some(true), Some(answer.topic));
+                let decision = self.decision(Op::Write, ResourceType::Topic, Some(answer.topic));
+                self.recorder.decision(now, call.cause(), is_allowed, decision);
+            }
+            if answer.code == 0 || MAY_HAVE_HAPPENED.contains(&answer.code) {
+                self.record_write(
+                    call,
+                    produced,
+                    index,
+                    (answer.code == 0).then_some(answer.base_offset),
+                    now,
+                );
+            }
+        })?;
+        if let (Some(is_allowed), Some(Some(id))) = (transaction_verdict, &produced.transaction) {
+            let decision =
+                self.decision(Op::Write, ResourceType::TransactionalId, Some(TopicRef::Name(id)));
+            self.recorder.decision(now, call.cause(), is_allowed, decision);
+        }
+        Ok(may_have_addresses)
+    }
+
+    pub(super) fn record_unanswered_produce(&mut self, call: Call, produced: Produced, now: Now) {
+        (0..produced.entries.len())
+            .for_each(|index| self.record_write(call, &produced, index, None, now));
+    }
+
+    /// `base_offset` is known when the broker has acknowledged the write.
+    fn record_write(
+        &mut self,
+        call: Call,
+        produced: &Produced,
+        index: usize,
+        base_offset: Option<i64>,
+        now: Now,
+    ) {
+        let sent = &produced.entries[index];
+        let transfer = Transfer {
+            topic: self.names.topic(sent.key().0),
+            partition: sent.partition,
+            outcome: Some(
+                base_offset.map_or(WriteOutcome::Unknown, |_| WriteOutcome::Acknowledged),
+            ),
+            on_behalf_of: produced.transaction.clone().flatten(),
+        };
+        self.recorder.transfer(now, call.cause(), transfer, |moved| {
+            if let Some(first) = base_offset.filter(|first| *first >= 0 && sent.span > 0) {
+                moved
+                    .offsets
+                    .push(OffsetRange { first, last: first.saturating_add(sent.span - 1) });
+            }
+            moved.records += sent.records;
+            moved.bytes += sent.bytes;
+        });
+    }
+
+    /// Without a response, every deletion asked for may have happened.
+    pub(super) fn record_deletes(
+        &mut self,
+        call: Call,
+        request: View,
+        response: Option<View>,
+        now: Now,
+    ) {
+        let answers: Option<foldhash::HashMap<_, _>> =
+            response.map(|response| partitions(response).collect());
+        for (key, asked) in partitions(request).collect::<indexmap::IndexMap<_, _>>() {
+            let (offset, outcome) = match answers.as_ref().map(|answers| answers.get(&key)) {
+                Some(Some(answer)) if answer.error_code() == 0 => {
+                    (answer.int("lowWatermark"), WriteOutcome::Acknowledged)
+                }
+                Some(Some(answer)) if !MAY_HAVE_HAPPENED.contains(&answer.error_code()) => continue,
+                _ => (asked.int("offset"), WriteOutcome::Unknown),
+            };
+            let delete = Delete {
+                topic_name: key.0.into(),
+                partition: key.1,
+                before_offset: offset.unwrap_or(-1),
+                outcome,
+            };
+            self.recorder.record(now, Some(call.cause()), Body::Delete(delete));
+        }
+    }
+}
+
+fn partitions<'a>(message: View<'a>) -> impl Iterator<Item = ((&'a str, i32), View<'a>)> {
+    message.each("topics").flat_map(|topic| {
+        let name = topic.text("name").unwrap_or_default();
+        topic.each("partitions").map(move |partition| {
+            ((name, partition.int("partitionIndex").unwrap_or(-1) as i32), partition)
+        })
+    })
+}
