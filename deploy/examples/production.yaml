@@ -1,0 +1,32 @@
+# The trail goes to a file and to a topic on a separate, secured cluster.
+version: 1
+instanceName: ${HOSTNAME:-edge-1}
+management:
+  listen: 0.0.0.0:9190
+virtualClusters:
+  - name: prod
+    target:
+      bootstrapServers: [kafka-1:9092, kafka-2:9092, kafka-3:9092]
+    gateways:
+      - listen: 0.0.0.0:9192
+        advertisedHost: kafka-proxy.example.com
+        brokerPorts: 9193-9224
+audit:
+  whenFull: block
+  rules:
+    - {events: [Read, Write], resourceNames: ["logs-*"], level: none}
+  emitters:
+    - log: {to: /var/log/kwitness/audit.jsonl}
+    - metrics: {}
+    - kafka:
+        bootstrapServers: audit-1:9093,audit-2:9093
+        topic: kwitness-audit
+        partitions: 6
+        replicationFactor: 3
+        topicConfig: {min.insync.replicas: 2}
+        properties:
+          compression.type: lz4
+          security.protocol: SASL_SSL
+          sasl.mechanism: SCRAM-SHA-512
+          sasl.username: kwitness
+          sasl.password: ${AUDIT_PASSWORD}

@@ -1,0 +1,158 @@
+//! Versions, bad frames and back-pressure.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Buf;
+use kafka_protocol::messages::api_versions_response::ApiVersion;
+use kafka_protocol::messages::*;
+use kafka_protocol::protocol::Decodable;
+use kwitness_integration_tests::kafka::{Kafka, Listener::Open};
+use kwitness_integration_tests::proxy::Launch;
+use kwitness_integration_tests::raw::{Raw, Topic, batch, framed, metadata};
+use kwitness_integration_tests::*;
+
+fn ranges(response: &ApiVersionsResponse) -> Vec<(i16, i16, i16)> {
+    response.api_keys.iter().map(|api| (api.api_key, api.min_version, api.max_version)).collect()
+}
+
+/// A request with a version 1 header and no client id.
+pub fn request(key: i16, version: i16, body: &[u8]) -> Vec<u8> {
+    framed(
+        &[&key.to_be_bytes(), &version.to_be_bytes(), &[0, 0, 0, 9, 0xff, 0xff][..], body].concat(),
+    )
+}
+
+#[test]
+fn api_versions_is_narrowed_to_what_the_proxy_understands() {
+    let broker = scripted::serve(|mut call| {
+        let offer = [(0, 0, 99), (1, 0, 11), (3, 40, 50), (4, 0, 7), (999, 0, 1)];
+        let api = |(key, min, max)| {
+            ApiVersion::default().with_api_key(key).with_min_version(min).with_max_version(max)
+        };
+        call.answer(&ApiVersionsResponse::default().with_api_keys(offer.map(api).into()));
+    });
+    let proxy = Launch::new(&broker).start();
+    for version in [0, 3] {
+        assert_eq!(
+            ranges(&Raw::connect(&proxy.address()).call(version, &ApiVersionsRequest::default())),
+            [(0, 0, 13), (1, 4, 11)]
+        );
+    }
+}
+
+#[test]
+fn a_client_from_the_future_is_told_in_turn_which_version_to_use() {
+    let proxy = Launch::new(&scripted::agreeable()).start();
+    let mut client = Raw::connect(&proxy.address());
+    let frames = [client.frame(12, &metadata(&[])), request(18, 99, &[0; 9])];
+    client.write(&frames.concat());
+    assert_eq!(client.try_receive::<MetadataRequest>(12).unwrap().0, 1);
+    let mut answer = client.read().unwrap();
+    assert_eq!(answer.get_i32(), 9);
+    let answer = ApiVersionsResponse::decode(&mut answer, 0).unwrap();
+    assert_eq!((answer.error_code, ranges(&answer)), (35, vec![(18, 0, 5)]));
+    client.call(3, &ApiVersionsRequest::default());
+}
+
+#[test]
+#[ignore = "needs real Kafka"]
+fn a_bad_frame_closes_its_own_connection_and_no_other() {
+    let kafka = Kafka::shared();
+    let topic = kafka.topic("bad", 1);
+    let mut proxy = Launch::new(&kafka.bootstrap(Open)).start();
+    let address = proxy.broker(kafka.leader(&topic));
+    let mut bystander = Raw::connect(&address);
+    let mut twice = topic.produce(0, batch(0, 1, 1));
+    twice.topic_data.push(twice.topic_data[0].clone());
+    let cases = [
+        (vec![0xff; 4], "malformedFrame", "negative"),
+        (vec![0; 4], "malformedFrame", "ends inside"),
+        (vec![0x7f, 0xff, 0xff, 0xff], "frameTooLarge", "2147483647 bytes"),
+        (b"GET / HTTP/1.1\r\n\r\n".into(), "wrongProtocol", "HTTP"),
+        (vec![0x16, 3, 1, 2, 0], "wrongProtocol", "TLS"),
+        (request(999, 0, &[]), "unknownApi", "999"),
+        (request(58, 0, &[]), "unknownApi", "58"),
+        (
+            request(0, 2, &[]),
+            "unsupportedVersion",
+            "Produce v2 is too old: the lowest supported is v3",
+        ),
+        (request(1, 99, &[]), "unsupportedVersion", "Fetch v99 is too new"),
+        (
+            request(3, 1, &[0x7f, 0xff, 0xff, 0xff]),
+            "malformedFrame",
+            "Metadata v1: an array claims",
+        ),
+        (request(3, 1, &[0, 0, 0, 1, 0, 1, 0xff]), "malformedFrame", "UTF-8"),
+        (bystander.frame(9, &twice), "duplicatePartition", "twice"),
+    ];
+    for (index, (frame, reason, detail)) in cases.iter().enumerate() {
+        let mut client = Raw::connect(&address);
+        client.write(frame);
+        assert_eq!(client.read(), None);
+        let violation = &proxy.wait_for("ProtocolViolation", index + 1)[index];
+        assert_fields!(violation, {"reason": reason, "sender": "client", "peerAddress": client.stream.local_addr().unwrap().to_string()});
+        assert!(violation["detail"].as_str().unwrap().contains(detail), "{violation}");
+        let written = bystander.call(9, &topic.produce(0, batch(0, 1, 1)));
+        assert_eq!(written.responses[0].partition_responses[0].base_offset, index as i64);
+    }
+    proxy.stop().assert_well_formed();
+}
+
+#[test]
+fn a_write_whose_fate_is_open_is_unknown_and_a_refused_one_is_no_write() {
+    let broker = scripted::serve(|mut call| {
+        let request: ProduceRequest = call.request();
+        match request.topic_data[0].name.parse() {
+            Ok(code) => call.answer(&scripted::acknowledge(&request, code, -1)),
+            Err(_) => call.close(),
+        }
+    });
+    let mut proxy = Launch::new(&broker).start();
+    let mut client = Raw::connect(&proxy.address());
+    for name in ["7", "20", "19", "29", "lost"] {
+        client.try_call(9, &Topic::named(name).produce(0, batch(0, 2, 1)));
+    }
+    let trail = proxy.stop();
+    assert_eq!(trail.of("Write").texts("topicName"), ["7", "20", "lost"]);
+    assert_eq!(trail.of("Write").distinct("outcome"), ["unknown"]);
+    assert_eq!(trail.of("OperationDenied").texts("resourceName"), ["29"]);
+    assert_fields!(trail.of("ClientClose").only(), {"initiator": "broker"});
+}
+
+/// Writes copies of `frame` until the socket has taken nothing for a while. Returns the bytes taken.
+fn write_until_stuck(stream: &mut std::net::TcpStream, frame: &[u8]) -> usize {
+    stream.set_write_timeout(Some(Duration::from_millis(700))).unwrap();
+    (0..400).take_while(|_| stream.write_all(frame).is_ok()).count() * frame.len()
+}
+
+#[test]
+fn a_broker_that_stops_reading_holds_the_client_back() {
+    let proxy = Launch::new(&scripted::serve(|_| std::thread::sleep(PATIENCE))).start();
+    let mut client = Raw::connect(&proxy.address());
+    let frame = client.frame(9, &Topic::named("t").produce(0, batch(0, 1, 1 << 20)).with_acks(0));
+    assert!(write_until_stuck(&mut client.stream, &frame) < 100 << 20);
+}
+
+#[test]
+fn a_client_that_stops_reading_holds_the_broker_back() {
+    let taken = Arc::new(AtomicUsize::new(0));
+    let report = taken.clone();
+    let broker = scripted::serve(move |call| {
+        let frame = call.frame(&scripted::deliver("t", batch(0, 1, 1 << 20)));
+        report.store(write_until_stuck(call.stream, &frame), Ordering::Relaxed);
+        std::thread::sleep(PATIENCE);
+    });
+    let proxy = Launch::new(&broker).start();
+    let mut client = Raw::connect(&proxy.address());
+    let frame = client.frame(12, &FetchRequest::default());
+    client.write(&frame.repeat(400));
+    assert!(
+        wait_for("the broker to stall", || Some(taken.load(Ordering::Relaxed))
+            .filter(|bytes| *bytes > 0))
+            < 100 << 20
+    );
+}
