@@ -3,6 +3,8 @@
 mod document;
 mod error;
 mod load;
+mod mapping;
+pub mod material;
 mod model;
 mod overrides;
 mod validate;
@@ -11,6 +13,7 @@ mod values;
 pub use document::Settings;
 pub use error::Error;
 pub use load::{Loaded, Source};
+pub use mapping::MappingRules;
 pub use model::*;
 pub use values::*;
 

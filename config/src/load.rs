@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ring::digest;
+use aws_lc_rs::digest;
 
 use crate::document::{self, Node, Origin, Settings, Value};
 use crate::overrides::{self, Override};

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use crate::{Config, Error, Gateway, Settings};
+use crate::{ClientAuth, Config, Error, Gateway, OAuth, Settings, VirtualCluster};
 
 const MAX_BROKER_PORTS: i32 = 4096;
 
@@ -18,14 +18,8 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
     if config.virtual_clusters.is_empty() {
         return Err(document.error("virtualClusters", "name at least one virtual cluster"));
     }
-    let mut ports = Ports::default();
-    let management = &config.management.listen;
-    ports.claim(
-        &management.host,
-        management.port.into()..=management.port.into(),
-        "management.listen",
-        document,
-    )?;
+    let (mut ports, mut sni_gateways) = (Ports::default(), Vec::new());
+    ports.claim_one(&config.management.listen, "management.listen", document)?;
     for (index, cluster) in config.virtual_clusters.iter().enumerate() {
         let path = format!("virtualClusters.{index}");
         let wrong_name = |cause: String| document.error(&format!("{path}.name"), cause);
@@ -37,8 +31,15 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
             return Err(document.error(&format!("{path}.gateways"), "name at least one gateway"));
         }
         for (index, gateway) in cluster.gateways.iter().enumerate() {
-            check_gateway(gateway, &format!("{path}.gateways.{index}"), &mut ports, document)?;
+            let path = format!("{path}.gateways.{index}");
+            check_gateway(gateway, &path, document)?;
+            match gateway.sni {
+                Some(_) => check_sni(gateway, &path, &mut sni_gateways, &mut ports, document)?,
+                None => check_ports(gateway, &path, &mut ports, document)?,
+            }
+            warnings.extend(lent_identity(cluster, gateway));
         }
+        check_oauth(&cluster.oauth, &format!("{path}.oauth"), document)?;
     }
     if config.audit.queue_size.0 < 4096 {
         return Err(document
@@ -59,15 +60,41 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
     }
 }
 
-fn check_gateway(
-    gateway: &Gateway,
-    path: &str,
-    claimed: &mut Ports,
-    document: &Settings,
-) -> Result<(), Error> {
+fn lent_identity(cluster: &VirtualCluster, gateway: &Gateway) -> Option<String> {
+    let has_identity =
+        cluster.target.tls.as_ref().is_some_and(|tls| tls.cert.is_some() || tls.keystore.is_some());
+    let checks_clients =
+        gateway.tls.as_ref().is_some_and(|tls| tls.client_auth() == ClientAuth::Required);
+    (has_identity && !checks_clients).then(|| {
+        format!(
+            "the gateway on {} lends the proxy's identity to unauthenticated clients: unless the brokers of {} \
+             require SASL, anyone who connects gets the rights of the proxy's certificate; set tls.clientAuth: required",
+            gateway.listen, cluster.name
+        )
+    })
+}
+
+fn check_oauth(oauth: &OAuth, path: &str, document: &Settings) -> Result<(), Error> {
     let wrong = |key: &str, cause: &str| Err(document.error(&format!("{path}.{key}"), cause));
-    let (listen, ports) = (&gateway.listen, gateway.ports());
-    if listen.port == 0 {
+    match (&oauth.jwks_url, &oauth.jwks_file) {
+        (Some(_), Some(_)) => wrong("jwksFile", "give either jwksUrl or jwksFile"),
+        (Some(url), _) if !url.starts_with("https://") && !url.starts_with("http://") => wrong(
+            "jwksUrl",
+            "the URL must start with https:// or http://; a file goes under jwksFile",
+        ),
+        (None, None) if oauth.issuer.is_some() || !oauth.audience.is_empty() => {
+            wrong("", "issuer and audience are checked only with a jwksUrl or jwksFile")
+        }
+        _ if oauth.principal_claims.is_empty() => {
+            wrong("principalClaims", "name at least one claim")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_gateway(gateway: &Gateway, path: &str, document: &Settings) -> Result<(), Error> {
+    let wrong = |key: &str, cause: &str| Err(document.error(&format!("{path}.{key}"), cause));
+    if gateway.listen.port == 0 || gateway.advertised_port == Some(0) {
         return wrong("listen", "a gateway needs a fixed port, not 0");
     }
     if gateway.advertised_host.as_ref().is_some_and(|host| is_wildcard(&host.0)) {
@@ -76,13 +103,71 @@ fn check_gateway(
             "clients cannot connect to a wildcard address; name the host they reach",
         );
     }
-    claimed.claim(
-        &listen.host,
-        listen.port.into()..=listen.port.into(),
-        &format!("{path}.listen"),
-        document,
-    )?;
-    if *ports.start() < 1 || *ports.end() > u16::MAX.into() {
+    if gateway.proxy_protocol.as_ref().is_some_and(|protocol| protocol.trusted.is_empty()) {
+        return wrong("proxyProtocol.trusted", "name the networks of the load balancers");
+    }
+    Ok(())
+}
+
+fn check_sni<'a>(
+    gateway: &'a Gateway,
+    path: &str,
+    earlier: &mut Vec<&'a Gateway>,
+    claimed: &mut Ports,
+    document: &Settings,
+) -> Result<(), Error> {
+    let wrong = |key: &str, cause: &str| Err(document.error(&format!("{path}.{key}"), cause));
+    let Some(sni) = &gateway.sni else { return Ok(()) };
+    if gateway.tls.is_none() {
+        return wrong("sni", "routing by server name needs `tls`");
+    }
+    if gateway.broker_ports.is_some()
+        || !gateway.node_ids.is_empty()
+        || gateway.advertised_host.is_some()
+    {
+        return wrong(
+            "sni",
+            "with sni, brokers have names: leave out brokerPorts, nodeIds and advertisedHost",
+        );
+    }
+    let sharers: Vec<_> = earlier.iter().filter(|other| other.listen == gateway.listen).collect();
+    if sharers.iter().any(|other| other.proxy_protocol != gateway.proxy_protocol) {
+        return wrong("proxyProtocol", "gateways that share a port must agree on proxyProtocol");
+    }
+    let takes = |sni: &crate::Sni, name: &str| {
+        sni.bootstrap.0.eq_ignore_ascii_case(name) || sni.brokers.node_of(name).is_some()
+    };
+    let clashes = |a: &crate::Sni, b: &crate::Sni| {
+        takes(a, &b.bootstrap.0.to_lowercase()) || takes(a, &b.brokers.host_of(1))
+    };
+    if sharers
+        .iter()
+        .filter_map(|other| other.sni.as_ref())
+        .any(|other| clashes(sni, other) || clashes(other, sni))
+    {
+        return wrong("sni", "another gateway on this port answers to the same names");
+    }
+    if sharers.is_empty() {
+        claimed.claim_one(&gateway.listen, &format!("{path}.listen"), document)?;
+    }
+    earlier.push(gateway);
+    Ok(())
+}
+
+fn check_ports(
+    gateway: &Gateway,
+    path: &str,
+    claimed: &mut Ports,
+    document: &Settings,
+) -> Result<(), Error> {
+    let wrong = |key: &str, cause: &str| Err(document.error(&format!("{path}.{key}"), cause));
+    let (listen, ports) = (&gateway.listen, gateway.ports());
+    claimed.claim_one(listen, &format!("{path}.listen"), document)?;
+    let fits = |shift: i32| {
+        ports.start().saturating_add(shift) >= 1
+            && ports.end().saturating_add(shift) <= u16::MAX.into()
+    };
+    if !fits(0) || !fits(gateway.port_shift()) {
         return wrong("brokerPorts", "broker ports must lie between 1 and 65535");
     }
     let count = ports.end() - ports.start() + 1;
@@ -111,6 +196,15 @@ fn check_gateway(
 struct Ports(Vec<(String, RangeInclusive<i32>, String)>);
 
 impl Ports {
+    fn claim_one(
+        &mut self,
+        address: &crate::Address,
+        key: &str,
+        document: &Settings,
+    ) -> Result<(), Error> {
+        self.claim(&address.host, address.port.into()..=address.port.into(), key, document)
+    }
+
     fn claim(
         &mut self,
         host: &str,

@@ -32,6 +32,7 @@ macro_rules! from_text {
 
 from_text! {
     Address ["string"],
+    HostPattern ["string"],
     Span ["string", "integer"],
     Interval ["string"],
     Size ["string", "integer"],
@@ -93,6 +94,36 @@ impl TryFrom<String> for Host {
 
     fn try_from(text: String) -> Result<Self, String> {
         parse_host(&text).map(Self)
+    }
+}
+
+/// A host name with `{nodeId}` in it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostPattern {
+    before: String,
+    after: String,
+}
+
+impl HostPattern {
+    pub fn host_of(&self, node_id: i32) -> String {
+        format!("{}{node_id}{}", self.before, self.after)
+    }
+
+    /// `host` is in lower case, as TLS server names arrive.
+    pub fn node_of(&self, host: &str) -> Option<i32> {
+        let digits = host.strip_prefix(&self.before)?.strip_suffix(&self.after)?;
+        digits.parse().ok().filter(|id: &i32| *id >= 0 && id.to_string() == digits)
+    }
+}
+
+impl FromStr for HostPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (before, after) =
+            text.split_once("{nodeId}").ok_or(format!("`{text}` has no {{nodeId}} in it"))?;
+        let pattern = Self { before: before.to_lowercase(), after: after.to_lowercase() };
+        parse_host(&pattern.host_of(0)).map(|_| pattern)
     }
 }
 

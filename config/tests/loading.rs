@@ -137,3 +137,22 @@ fn a_file_loads_the_same_however_it_was_saved() {
         assert_eq!(load(Source::file(&path)), load(Source::text(&plain)));
     }
 }
+
+#[test]
+fn principal_mapping_rules_behave_as_in_kafka() {
+    let map = |rules: &str, name: &str| {
+        kwitness_config::MappingRules::try_from(vec![rules.to_owned()]).unwrap().apply(name)
+    };
+    let rules = r"RULE:^CN=(.*?),OU=Services.*$/$1/, RULE:^CN=(.*?),OU=(.*?),O=.*$/$1@$2/L,
+        RULE:^CN=a\/(b)$/\$$10\/$2/U";
+    for (name, wanted) in [
+        ("CN=Web,OU=Services,O=Acme", Some("Web")),
+        ("CN=Ann,OU=Ops,O=Acme", Some("ann@ops")),
+        ("CN=a/b", Some("$B0/$2")),
+        ("O=Acme", None),
+    ] {
+        assert_eq!(map(rules, name).as_deref(), wanted);
+    }
+    assert_eq!(map("RULE:^x$/y/,DEFAULT", "O=Acme").unwrap(), "O=Acme");
+    assert_eq!(map("RULE:.*/x/", "O=Acme").unwrap(), "xx");
+}

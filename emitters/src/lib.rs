@@ -10,6 +10,7 @@ mod counter;
 mod emitter;
 pub mod kafka;
 mod log;
+pub mod outbound;
 mod queue;
 mod registry;
 pub mod telemetry;

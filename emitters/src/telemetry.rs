@@ -61,6 +61,10 @@ declare! {
     counter emitter_dropped(emitter) = "kwitness_emitter_dropped_events_total";
     /// When the emitter last delivered, in seconds since 1970.
     gauge emitter_last_delivery(emitter) = "kwitness_emitter_last_delivery_timestamp_seconds";
+    /// When a certificate in use expires, in seconds since 1970. `endpoint` is a gateway or `target`, and `role` is `identity` or `ca`.
+    gauge certificate_expiry(virtual_cluster, endpoint, role) = "kwitness_certificate_expiry_timestamp_seconds";
+    /// Times that renewed certificates or a JWKS could not be loaded, so the old ones stayed in use.
+    counter key_reload_errors() = "kwitness_key_reload_errors_total";
     /// Always 1. The label gives the version of kwitness.
     gauge build_info(version) = "kwitness_build_info";
 }

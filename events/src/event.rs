@@ -36,16 +36,20 @@ fields! {
     pub struct Session {
         /// Random for each client connection.
         pub session_id: Uuid,
-        /// The virtual cluster that the client connected to.
+        /// The virtual cluster that the client connected to. Absent when several share the port and
+        /// the client named none of them.
         pub virtual_cluster: Option<Arc<str>>,
         /// The client's address and port.
         pub peer_address: String,
         /// The proven identity as Kafka's ACLs spell it, or `User:ANONYMOUS` where the session has
-        /// none. Absent until it is known.
+        /// none. A delegation token gives `DelegationToken:` and its id. Absent until it is known.
         pub principal: Option<String>,
         /// Present when the client logged in, but the exchange does not show as whom.
         #[serde(default, skip_serializing_if = "is_false")]
         pub identity_unknown: bool,
+        /// The groups in the client's OAuth token.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub groups: Vec<String>,
         /// The client id in the request header. The client chooses it.
         pub client_id: Option<String>,
         /// The client's software name and version. The client chooses them.

@@ -34,9 +34,10 @@ fn example(kind: Kind) -> Body {
             dropped_process_uuid: Uuid::from_u128(1),
             reason: DropReason::QueueFull,
         }),
-        Kind::ClientAccept => {
-            Body::ClientAccept(ClientAccept { local_address: "10.0.0.1:9192".into() })
-        }
+        Kind::ClientAccept => Body::ClientAccept(ClientAccept {
+            local_address: "10.0.0.1:9192".into(),
+            via_address: Some("10.0.0.2:40112".into()),
+        }),
         Kind::ClientClose => Body::ClientClose(ClientClose {
             reason: "the client closed the connection".into(),
             initiator: Party::Client,
@@ -58,6 +59,24 @@ fn example(kind: Kind) -> Body {
             mechanism: Some("PLAIN".into()),
             reason: "the broker refused the login: SASL_AUTHENTICATION_FAILED".into(),
             reauthentication: true,
+        }),
+        Kind::ClientSessionExpired => Body::ClientSessionExpired(SessionExpired {}),
+        Kind::ClientTlsHandshakeSuccess => Body::ClientTlsHandshakeSuccess(TlsSuccess {
+            protocol: "TLSv1.3".into(),
+            cipher: "TLS_AES_128_GCM_SHA256".into(),
+            server_name: Some("kafka.example.com".into()),
+            certificate: Some(Certificate {
+                subject: "CN=alice".into(),
+                issuer: "CN=ca".into(),
+                serial: "0a".into(),
+                fingerprint: "9f86".into(),
+                sans: vec!["URI:spiffe://example.com/alice".into()],
+            }),
+        }),
+        Kind::ClientTlsHandshakeFailure => Body::ClientTlsHandshakeFailure(TlsFailure {
+            reason: "the client sent no certificate".into(),
+            server_name: None,
+            certificate: None,
         }),
         Kind::OperationAllowed => Body::OperationAllowed(decision),
         Kind::OperationDenied => Body::OperationDenied(Decision {

@@ -54,6 +54,20 @@ impl Java {
             .set("sasl.jaas.config", jaas)
     }
 
+    /// TLS that trusts the test CA, after any SASL settings.
+    pub fn tls(self, identity: Option<&crate::pki::Identity>) -> Self {
+        let has_sasl = self.properties.iter().any(|(key, _)| key == "sasl.mechanism");
+        let one_line = |pem: String| pem.replace('\n', " ");
+        let java = self
+            .set("security.protocol", if has_sasl { "SASL_SSL" } else { "SSL" })
+            .set("ssl.truststore.type", "PEM");
+        let java = java.set("ssl.truststore.certificates", &one_line(crate::pki::CA.cert_pem()));
+        let Some(identity) = identity else { return java };
+        java.set("ssl.keystore.type", "PEM")
+            .set("ssl.keystore.key", &one_line(identity.key_pem()))
+            .set("ssl.keystore.certificate.chain", &one_line(identity.cert_pem()))
+    }
+
     pub fn attempt(&self, args: &[&str]) -> Finished {
         let folder = scratch();
         let (stdout, stderr) = (folder.path().join("out"), folder.path().join("err"));

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 
 use parking_lot::Mutex;
 
+use crate::pki::{CA, jwks};
 use crate::process::{Daemon, run};
 use crate::raw::{Raw, metadata};
 use crate::{free_ports, repository, scratch_root, unique, wait_until};
@@ -13,10 +14,10 @@ use crate::{free_ports, repository, scratch_root, unique, wait_until};
 pub const NEWEST: &str = "4.4.0";
 pub const NODE_IDS: [i32; 3] = [1001, 1002, 5000];
 /// Each can log in with PLAIN and both SCRAMs. Only `admin` may do anything without an ACL.
-pub const USERS: [&str; 5] = ["admin", "alice", "bob", "mallory", "o=d,d"];
+pub const USERS: [&str; 4] = ["admin", "alice", "bob", "mallory"];
 
 pub fn password(user: &str) -> String {
-    format!("{}-hunter2-secret", user.replace([',', '='], "_"))
+    format!("{user}-hunter2-secret")
 }
 
 /// The brokers' version: `KAFKA_VERSION`, or else the newest.
@@ -48,10 +49,18 @@ pub enum Listener {
     /// Plaintext, as the super user `User:ANONYMOUS`.
     Open,
     Sasl,
+    /// TLS with a required client certificate.
+    Mtls,
+    /// SASL whose sessions last two seconds, and whose OAuth tokens must be signed.
+    Brief,
 }
 
-const LISTENERS: [(Listener, &str, &str); 2] =
-    [(Listener::Open, "OPEN", "PLAINTEXT"), (Listener::Sasl, "SASL", "SASL_PLAINTEXT")];
+const LISTENERS: [(Listener, &str, &str); 4] = [
+    (Listener::Open, "OPEN", "PLAINTEXT"),
+    (Listener::Sasl, "SASL", "SASL_PLAINTEXT"),
+    (Listener::Mtls, "MTLS", "SSL"),
+    (Listener::Brief, "BRIEF", "SASL_PLAINTEXT"),
+];
 /// For each node: its listeners, then the controller's.
 const PORTS: u16 = LISTENERS.len() as u16 + 1;
 
@@ -88,6 +97,9 @@ impl Kafka {
             extra: extra.into(),
         };
         std::fs::create_dir_all(&kafka.folder).unwrap();
+        CA.server().write(&kafka.folder.join("broker.pem"));
+        std::fs::write(kafka.folder.join("ca.pem"), CA.cert_pem()).unwrap();
+        std::fs::write(kafka.folder.join("jwks.json"), jwks(&[0, 1])).unwrap();
         std::thread::scope(|scope| {
             for &id in node_ids {
                 let kafka = &kafka;
@@ -126,6 +138,27 @@ impl Kafka {
             .collect()
     }
 
+    /// The principals that the authorizers have logged in decisions on a topic.
+    pub fn principals_on(&self, topic: &str) -> Vec<String> {
+        let log = self.log();
+        let lines = log.lines().filter(|line| line.contains(&format!("Topic:LITERAL:{topic} ")));
+        let principal = |line: &str| {
+            Some(
+                line.split_once("Principal = ")?
+                    .1
+                    .split_once(" operation = ")?
+                    .0
+                    .rsplit_once(" is ")?
+                    .0
+                    .to_owned(),
+            )
+        };
+        let mut all: Vec<_> = lines.filter_map(principal).collect();
+        all.sort();
+        all.dedup();
+        all
+    }
+
     pub fn stop_broker(&self, node_id: i32) {
         self.node(node_id).process.lock().take().unwrap().stop();
     }
@@ -153,7 +186,7 @@ impl Kafka {
         command
             .args(["kafka.tools.StorageTool", "format", "-t", "a3dpdG5lc3MtdGVzdHMtMA", "-c"])
             .arg(self.write_properties(node_id));
-        for user in USERS.iter().filter(|user| !user.contains(',')) {
+        for user in USERS {
             for mechanism in ["SCRAM-SHA-256", "SCRAM-SHA-512"] {
                 command.args([
                     "--add-scram",
@@ -166,8 +199,18 @@ impl Kafka {
 
     fn spawn(&self, node_id: i32) {
         let mut command = java(&version());
-        command.arg("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn");
+        command.args([
+            "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+            "-Dfile.encoding=UTF-8",
+            "-Dstderr.encoding=UTF-8",
+        ]);
         command.arg("-Dorg.slf4j.simpleLogger.log.kafka.authorizer.logger=debug");
+        command.arg(format!(
+            "-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls=file:{}/jwks.json",
+            self.folder.display()
+        ));
+        // A line of `extra` such as `#-Dname=value` is an option for the JVM.
+        command.args(self.extra.lines().filter_map(|line| line.strip_prefix('#')));
         command.arg("kafka.Kafka").arg(self.write_properties(node_id));
         *self.node(node_id).process.lock() =
             Some(Daemon::start(&command, &self.file(node_id, "log")));
@@ -212,6 +255,7 @@ impl Kafka {
             ("BOUND", format!("{listeners}{own_controller}")),
             ("ADVERTISED", listeners),
             ("PROTOCOLS", list(&|_, name, protocol| format!("{name}:{protocol}"))),
+            ("FOLDER", self.folder.display().to_string()),
             ("DATA", self.file(node_id, "data").display().to_string()),
             ("REPLICAS", self.nodes.len().to_string()),
             ("PLAIN_USERS", plain_users.collect()),

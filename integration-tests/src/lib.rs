@@ -4,9 +4,12 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod admin;
+pub mod haproxy;
 pub mod java;
 pub mod kafka;
+pub mod kerberos;
 pub mod librdkafka;
+pub mod pki;
 pub mod process;
 pub mod proxy;
 pub mod raw;

@@ -97,6 +97,15 @@ impl Rd {
         rd.set("sasl.username", user).set("sasl.password", password)
     }
 
+    /// TLS that trusts the test CA, after any SASL settings.
+    pub fn tls(self, identity: Option<&crate::pki::Identity>) -> Self {
+        let protocol = if self.config.get("sasl.mechanism").is_some() { "SASL_SSL" } else { "SSL" };
+        let rd =
+            self.set("security.protocol", protocol).set("ssl.ca.pem", &crate::pki::CA.cert_pem());
+        let Some(identity) = identity else { return rd };
+        rd.set("ssl.key.pem", &identity.key_pem()).set("ssl.certificate.pem", &identity.cert_pem())
+    }
+
     pub fn producer(&self) -> ThreadedProducer<Notes> {
         self.config.create_with_context(self.notes.clone()).unwrap()
     }

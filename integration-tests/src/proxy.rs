@@ -61,8 +61,7 @@ impl Launch {
     }
 
     pub fn config(self, yaml: &str) -> Self {
-        fs::write(self.path("kwitness.yaml"), yaml).unwrap();
-        self
+        self.file("kwitness.yaml", yaml)
     }
 
     pub fn set(self, key: &str, value: &str) -> Self {
@@ -72,6 +71,18 @@ impl Launch {
     /// Sets a key of the first gateway.
     pub fn gateway(self, key: &str, value: &str) -> Self {
         self.set(&format!("virtualClusters.0.gateways.0.{key}"), value)
+    }
+
+    pub fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        fs::write(self.path(name), content).unwrap();
+        self
+    }
+
+    /// TLS on the first gateway, with `ca.pem` at hand for `more` keys.
+    pub fn tls(self, more: &str) -> Self {
+        crate::pki::CA.server().write(&self.path("gateway.pem"));
+        self.file("ca.pem", crate::pki::CA.cert_pem())
+            .gateway("tls", &format!("{{cert: gateway.pem, {more}}}"))
     }
 
     pub fn args(mut self, args: &[&str]) -> Self {

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tracing_subscriber::EnvFilter;
 
-/// `KWITNESS_LOG` or `RUST_LOG` sets the level.
+/// `KWITNESS_LOG` or `RUST_LOG` sets the level. Libraries that use the `log` crate are not
+/// connected, since at trace level some print the bytes they send.
 pub fn install(default: &str) {
     let filter =
         EnvFilter::try_from_env("KWITNESS_LOG").or_else(|_| EnvFilter::try_from_default_env());

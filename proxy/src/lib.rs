@@ -11,12 +11,14 @@ mod clock;
 mod diagnostics;
 mod gateway;
 mod management;
+mod oauth;
 mod plan;
 mod sasl;
 mod server;
 mod session;
 #[cfg(test)]
 mod testing;
+mod tls;
 mod topology;
 mod wire;
 

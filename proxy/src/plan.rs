@@ -1,22 +1,26 @@
-//! A configuration with its emitters validated: all that can be known before anything is started.
+//! A configuration with its emitters validated and its keys read: all that can be known before anything is started.
 
 use kwitness_config::{Config, Loaded, Source};
 use kwitness_emitters::{Context, Prepared, Registry};
 
 use crate::audit::Rules;
+use crate::gateway::Sites;
 
 pub struct Plan {
     pub config: Config,
     pub digest: String,
     pub emitters: Vec<Prepared>,
+    pub sites: Sites,
     pub warnings: Vec<String>,
 }
 
 impl Plan {
     pub fn load(source: &Source, registry: &Registry) -> Result<Self, kwitness_config::Error> {
-        let Loaded { config, digest, mut warnings, .. } = source.load()?;
+        let Loaded { config, digest, mut warnings, document } = source.load()?;
         let emitters = registry.prepare(&config.audit.emitters, &mut warnings)?;
-        Ok(Self { config, digest, emitters, warnings })
+        let sites = Sites::load(&config, &document)?;
+        warnings.extend(sites.expired());
+        Ok(Self { config, digest, emitters, sites, warnings })
     }
 
     /// Each call makes a new secret client id.

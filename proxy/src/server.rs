@@ -10,7 +10,7 @@ use kwitness_events::*;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::task::JoinSet;
 
-use crate::gateway::{self, Cluster, Shared, Workers};
+use crate::gateway::{self, Shared, Workers};
 use crate::plan::{Plan, host_name};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -29,9 +29,6 @@ impl Server {
         let config = &plan.config;
         raise_descriptor_limit();
         let metrics = install_metrics()?;
-        let new_cluster = |cluster| Cluster::new(cluster, &config.limits);
-        let clusters: Vec<_> =
-            config.virtual_clusters.iter().map(new_cluster).collect::<anyhow::Result<_>>()?;
 
         let context = plan.emitter_context();
         let emitters = plan
@@ -58,7 +55,7 @@ impl Server {
 
         let shared = Shared::new(bus, plan.rules(&context), config.limits.clone());
         let mut server = Self { plan, shared, listeners: JoinSet::new() };
-        match server.listen(&clusters, metrics) {
+        match server.listen(metrics) {
             Ok(()) => Ok(server),
             Err(error) => {
                 server
@@ -72,13 +69,17 @@ impl Server {
         }
     }
 
-    fn listen(
-        &mut self,
-        clusters: &[Arc<Cluster>],
-        metrics: PrometheusHandle,
-    ) -> anyhow::Result<()> {
+    fn listen(&mut self, metrics: PrometheusHandle) -> anyhow::Result<()> {
         let config = &self.plan.config;
-        let listeners = gateway::bind_gateways(config, clusters)?;
+        let sites = &self.plan.sites;
+        for cluster in &sites.clusters {
+            cluster.meters();
+            if let Some(keys) = &cluster.tokens.keys {
+                tokio::spawn(keys.clone().keep_fresh());
+            }
+        }
+        crate::tls::watch(sites.renewables())?;
+        let listeners = gateway::bind_gateways(&sites.gateways)?;
         let management =
             gateway::bind(&config.management.listen).context("key management.listen")?;
         let threads =
@@ -148,6 +149,7 @@ fn install_metrics() -> anyhow::Result<PrometheusHandle> {
         .context("cannot install the metrics recorder")?;
     telemetry::describe();
     telemetry::build_info(VERSION).set(1);
+    telemetry::key_reload_errors().increment(0);
     for reason in ["queue_full", "stopping"] {
         telemetry::turned_away(reason).increment(0);
     }

@@ -1,7 +1,7 @@
 use std::ops::RangeInclusive;
 
-use super::sections;
-use crate::{Address, Host, Servers, Span};
+use super::{ClientTls, GatewayTls, OAuth, sections};
+use crate::{Address, Host, HostPattern, Network, Servers, Span};
 
 const DEFAULT_BROKER_PORTS: i32 = 32;
 
@@ -14,11 +14,16 @@ sections! {
         /// Where clients connect. Default: one gateway on `127.0.0.1:9192`.
         #[serde(default = "VirtualCluster::default_gateways")]
         pub gateways: Vec<Gateway>,
+        /// How OAUTHBEARER tokens are read and verified.
+        #[serde(default)]
+        pub oauth: OAuth,
     }
 
     pub struct Target {
         /// Brokers of the real cluster, as a list or separated by commas.
         pub bootstrap_servers: Servers,
+        /// TLS towards the brokers. Their host names are verified.
+        pub tls: Option<ClientTls>,
     }
 
     #[serde(default)]
@@ -27,11 +32,31 @@ sections! {
         pub listen: Address,
         /// The host that clients are told to connect to. Default: the address they connected to.
         pub advertised_host: Option<Host>,
+        /// The port by which clients reach `listen`, if it differs. Broker ports shift with it.
+        pub advertised_port: Option<u16>,
         /// One port for each broker. Default: the 32 after `listen`. A node gets the port at its id
         /// modulo their number.
         pub broker_ports: Option<Span>,
         /// Node ids and ranges of them that get the broker ports in order instead.
         pub node_ids: Vec<Span>,
+        /// Route by TLS server name on the one port, which gateways can then share.
+        pub sni: Option<Sni>,
+        /// TLS towards clients.
+        pub tls: Option<GatewayTls>,
+        /// Take the client's address from a load balancer's PROXY header, version 1 or 2.
+        pub proxy_protocol: Option<ProxyProtocol>,
+    }
+
+    pub struct Sni {
+        /// The name that clients bootstrap from.
+        pub bootstrap: Host,
+        /// The name of each broker, with `{nodeId}` in it.
+        pub brokers: HostPattern,
+    }
+
+    pub struct ProxyProtocol {
+        /// The networks of the load balancers. They must send a header, and no one else may.
+        pub trusted: Vec<Network>,
     }
 }
 
@@ -46,8 +71,12 @@ impl Default for Gateway {
         Self {
             listen: Address { host: "127.0.0.1".into(), port: 9192 },
             advertised_host: None,
+            advertised_port: None,
             broker_ports: None,
             node_ids: Vec::new(),
+            sni: None,
+            tls: None,
+            proxy_protocol: None,
         }
     }
 }
@@ -59,6 +88,20 @@ impl Gateway {
         let wanted =
             if self.node_ids.is_empty() { DEFAULT_BROKER_PORTS } else { self.listed_nodes() };
         self.broker_ports.clone().map_or(listen + 1..=listen.saturating_add(wanted), |span| span.0)
+    }
+
+    /// What is added to a port to give the one that clients are told.
+    pub fn port_shift(&self) -> i32 {
+        self.advertised_port.map_or(0, |port| i32::from(port) - i32::from(self.listen.port))
+    }
+
+    /// Where a client that is told `host` reaches a broker.
+    pub fn advertised(&self, node_id: i32, host: &str) -> Option<Address> {
+        let (host, port) = match &self.sni {
+            Some(sni) => (sni.brokers.host_of(node_id), self.listen.port),
+            None => (host.into(), self.port_of(node_id)?),
+        };
+        Some(Address { host, port: (i32::from(port) + self.port_shift()).try_into().ok()? })
     }
 
     pub(crate) fn listed_nodes(&self) -> i32 {

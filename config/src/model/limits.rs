@@ -14,6 +14,8 @@ sections! {
         pub max_array_elements: NonZeroUsize,
         /// The requests of one connection that may await an answer; further ones wait. Default: 1024.
         pub max_in_flight: NonZeroUsize,
+        /// The time for a client's PROXY header and TLS handshake. Default: 10s.
+        pub handshake_timeout: Interval,
         /// The time to reach one broker address. Default: 5s.
         pub connect_timeout: Interval,
     }
@@ -27,6 +29,7 @@ impl Default for Limits {
             max_response_size: Size::mib(256),
             max_array_elements: count(1_000_000),
             max_in_flight: count(1024),
+            handshake_timeout: Interval::seconds(10),
             connect_timeout: Interval::seconds(5),
         }
     }

@@ -4,6 +4,8 @@ mod audit;
 mod cluster;
 mod emitter;
 mod limits;
+mod oauth;
+mod tls;
 
 use std::num::NonZeroUsize;
 
@@ -11,6 +13,8 @@ pub use audit::*;
 pub use cluster::*;
 pub use emitter::*;
 pub use limits::*;
+pub use oauth::*;
+pub use tls::*;
 
 use crate::{Address, Interval};
 

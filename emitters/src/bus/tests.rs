@@ -66,7 +66,7 @@ fn start(options: BusOptions, sinks: &[(&str, &Sink)]) -> Bus {
 fn event(text: &str) -> Event {
     Event::of_process(
         Timestamp::now(),
-        Body::ClientAccept(ClientAccept { local_address: text.into() }),
+        Body::ClientAccept(ClientAccept { local_address: text.into(), via_address: None }),
     )
 }
 

@@ -4,6 +4,8 @@ fields! {
     pub struct ClientAccept {
         /// The proxy's address that the client connected to.
         pub local_address: String,
+        /// The load balancer that the connection came through, when it sent a PROXY header.
+        pub via_address: Option<String>,
     }
 
     pub struct ClientClose {

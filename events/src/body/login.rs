@@ -14,6 +14,8 @@ fields! {
         pub token_id: Option<String>,
     }
 
+    pub struct SessionExpired {}
+
     pub struct SaslFailure {
         /// The name that the client claimed. It is unproven.
         pub attempted_authorized_id: Option<String>,

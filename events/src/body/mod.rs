@@ -5,6 +5,7 @@ mod data;
 mod decision;
 mod login;
 mod process;
+mod tls;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,7 @@ pub use data::*;
 pub use decision::*;
 pub use login::*;
 pub use process::*;
+pub use tls::*;
 
 macro_rules! events {
     ($($(#[doc = $doc:literal])+ $scope:ident $name:ident($fields:ty) v $version:literal,)+) => {
@@ -99,10 +101,16 @@ events! {
     Session BrokerConnectFailure(BrokerLink) v 1,
     /// The session's connection to its broker ended.
     Session BrokerClose(BrokerLink) v 1,
+    /// A client completed a TLS handshake.
+    Session ClientTlsHandshakeSuccess(TlsSuccess) v 1,
+    /// A TLS handshake failed, or the client does not speak TLS.
+    Session ClientTlsHandshakeFailure(TlsFailure) v 1,
     /// The broker accepted a SASL login.
     Session ClientSaslAuthSuccess(SaslSuccess) v 1,
     /// A SASL login was refused or left unfinished.
     Session ClientSaslAuthFailure(SaslFailure) v 1,
+    /// The broker closed a session that was used after its login had expired.
+    Session ClientSessionExpired(SessionExpired) v 1,
     /// An operation passed authorization. A broker without an authorizer passes everything.
     Session OperationAllowed(Decision) v 1,
     /// An operation was refused.

@@ -6,8 +6,11 @@
 mod commands;
 mod emitters;
 mod feedback;
+mod identity;
+mod load_balancer;
 mod logins;
 mod offsets;
 mod routing;
 mod shutdown;
+mod tls;
 mod wire;

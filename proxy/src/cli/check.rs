@@ -25,9 +25,6 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
     let plan = Plan::load(&args.source.source(), registry)?;
     let config = &plan.config;
     plan.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-    let clusters =
-        config.virtual_clusters.iter().map(|cluster| Cluster::new(cluster, &config.limits));
-    let clusters = clusters.collect::<anyhow::Result<Vec<_>>>()?;
     say(format_args!("ok: the configuration is valid"))?;
     if args.offline {
         return Ok(());
@@ -43,10 +40,10 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
         }
     };
     super::block_on(async {
-        let ports = gateway::bind_gateways(config, &clusters)
+        let ports = gateway::bind_gateways(&plan.sites.gateways)
             .and_then(|_| gateway::bind(&config.management.listen));
         report("ports".into(), ports.map(|_| "all are free".into()))?;
-        for (virtual_cluster, cluster) in config.virtual_clusters.iter().zip(&clusters) {
+        for (virtual_cluster, cluster) in config.virtual_clusters.iter().zip(&plan.sites.clusters) {
             report(
                 format!("virtual cluster {}", cluster.name),
                 check_brokers(virtual_cluster, cluster).await,
@@ -54,6 +51,14 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
         }
         Ok(())
     })?;
+    for cluster in &plan.sites.clusters {
+        if let Some(keys) = &cluster.tokens.keys {
+            report(
+                format!("JWKS of {}", cluster.name),
+                keys.load().map(|count| format!("{count} signing keys")),
+            )?;
+        }
+    }
     let context = plan.emitter_context();
     for emitter in &plan.emitters {
         let subject = format!("emitter {}", emitter.config.name);
@@ -90,7 +95,7 @@ async fn check_brokers(config: &VirtualCluster, cluster: &Cluster) -> anyhow::Re
         }
     }
     let ids: Vec<_> = cluster.topology.brokers(|_| true).into_iter().map(|(id, _)| id).collect();
-    for gateway in &config.gateways {
+    for gateway in config.gateways.iter().filter(|gateway| gateway.sni.is_none()) {
         let mut owners = HashMap::new();
         for &id in &ids {
             let Some(port) = gateway.port_of(id) else {

@@ -48,11 +48,7 @@ enum Schema {
 /// Runs the command line with the emitters of `registry`.
 pub fn main(registry: Registry) -> ExitCode {
     let command = Cli::parse().command;
-    crate::diagnostics::install(if matches!(command, Command::Run(_)) {
-        "info"
-    } else {
-        "warn,librdkafka=off,rdkafka=off"
-    });
+    crate::diagnostics::install(if matches!(command, Command::Run(_)) { "info" } else { "warn" });
     let outcome = match command {
         Command::Demo(args) => demo::demo(args, &registry),
         Command::Run(args) => run::run(args, &registry),

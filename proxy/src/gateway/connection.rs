@@ -7,7 +7,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use kwitness_emitters::telemetry;
-use kwitness_events::{self as events, Body, BrokerLink, ClientAccept, ClientClose, Party};
+use kwitness_events::{
+    self as events, Body, BrokerLink, ClientAccept, ClientClose, Party, Violation,
+};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -15,13 +17,15 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use uuid::Uuid;
 
 use super::frames::Peer;
+use super::greeting::{Facts, Refusal, greet};
 use super::listener::Entrance;
 use super::relay::{Relay, SHUTTING_DOWN, Stop};
+use super::site::Site;
 use super::upstream::{Upstream, Wanted};
 use super::{Cluster, Shared, Stream};
 use crate::audit::{Recorder, Standing};
 use crate::clock::Now;
-use crate::session::{self, Advertiser, Session, Setup};
+use crate::session::{self, Advertiser, Fault, Session, Setup};
 
 /// How long a new connection waits for room in a full queue before it is turned away.
 const ADMISSION_WAIT: Duration = Duration::from_secs(10);
@@ -68,13 +72,27 @@ pub(super) async fn serve(
 /// What the trail and the metrics know of an open connection.
 struct Account {
     shared: Arc<Shared>,
-    cluster: Arc<Cluster>,
+    cluster: Option<Arc<Cluster>>,
     link: Option<BrokerLink>,
     /// Present until the closing events are published.
     tracked: Option<TaskTrackerToken>,
 }
 
 impl Account {
+    fn open(
+        shared: &Arc<Shared>,
+        facts: &Facts,
+        tracked: Option<TaskTrackerToken>,
+        recorder: &mut Recorder,
+    ) -> Self {
+        let cluster = facts.site.as_ref().map(|site| site.cluster.clone());
+        if tracked.is_some() {
+            shared.bus.publish(recorder.take_events());
+            cluster.iter().for_each(|cluster| cluster.meters().opened());
+        }
+        Self { shared: shared.clone(), cluster, link: None, tracked }
+    }
+
     fn close(
         &mut self,
         recorder: &mut Recorder,
@@ -97,7 +115,7 @@ impl Account {
             Body::ClientClose(ClientClose { reason, initiator, bytes_in, bytes_out }),
         );
         self.shared.bus.publish(recorder.take_events());
-        self.cluster.meters.open.decrement(1);
+        self.cluster.iter().for_each(|cluster| cluster.meters().open.decrement(1));
     }
 }
 
@@ -110,47 +128,63 @@ async fn open(
 ) -> Option<(Relay, Account)> {
     let socket = TcpStream::from_std(socket).ok()?;
     let _ = tune(&socket);
-    let local = canonical(socket.local_addr().ok()?);
-    let Entrance { cluster, gateway, broker_port } = &*entrance;
-    let identity = events::Session {
-        session_id: Uuid::new_v4(),
-        virtual_cluster: Some(cluster.name.clone()),
-        peer_address: canonical(peer).to_string(),
-        ..Default::default()
+    let (accepted, mut facts) =
+        (Now::read(), Facts::new(peer, socket.local_addr().ok()?, &entrance));
+    let patience = shared.limits.handshake_timeout.0;
+    // A connection that comes during a shutdown may be an emitter's, so it gets its chance.
+    let came_late = shared.is_stopping();
+    let tracked = (!came_late).then_some(tracked);
+    let greeting = tokio::select! {
+        biased;
+        greeting = timeout(patience, greet(socket, &entrance, &mut facts)) => greeting,
+        () = shared.stopping.cancelled(), if !came_late => Ok(Err(Refusal::Stopping)),
     };
-    let mut recorder = Recorder::new(shared.rules.load_full(), identity);
-    recorder.record(
-        Now::read(),
-        None,
-        Body::ClientAccept(ClientAccept { local_address: local.to_string() }),
-    );
-    let mut client = Peer::new(Box::new(socket));
-
-    let is_on_record = admit(&mut client, &recorder, &shared).await?;
-    let mut account = Account {
-        shared: shared.clone(),
-        cluster: cluster.clone(),
-        link: None,
-        tracked: is_on_record.then_some(tracked),
-    };
-    if is_on_record {
-        shared.bus.publish(recorder.take_events());
-        cluster.meters.connections.increment(1);
-        cluster.meters.open.increment(1);
-    }
-
-    let wanted = broker_port.map(|port| {
-        let gateway = gateway.clone();
-        Arc::new(move |node_id| gateway.port_of(node_id) == Some(port)) as Wanted
+    let greeting = greeting.unwrap_or_else(|_| {
+        Err(match facts.is_in_tls {
+            true => facts.tls_failure(format!("the handshake took longer than {patience:?}")),
+            false => Refusal::Violation(Fault::new(
+                Violation::LimitExceeded,
+                format!("no PROXY protocol header came within {patience:?}"),
+            )),
+        })
     });
-    let Upstream { stream, link, unproven } = connect(wanted, &mut account, &mut recorder).await?;
+
+    let mut recorder = begin_trail(&facts, accepted, &shared);
+    let (stream, site) = match greeting {
+        Ok(greeted) => greeted,
+        Err(refusal) => {
+            let tracked = tracked.filter(|_| shared.bus.has_reserve());
+            let (initiator, reason) = record_refusal(refusal, &mut recorder);
+            Account::open(&shared, &facts, tracked, &mut recorder).close(
+                &mut recorder,
+                initiator,
+                reason,
+                (0, 0),
+            );
+            return None;
+        }
+    };
+    if let Some(success) = facts.tls.take() {
+        recorder.update(|session| session.principal = facts.principal.take());
+        recorder.record(Now::read(), None, Body::ClientTlsHandshakeSuccess(success));
+    }
+    let (Site { cluster, gateway, .. }, mut client) = (&*site, Peer::new(stream));
+    let is_on_record = admit(&mut client, &recorder, &shared).await?;
+    let mut account =
+        Account::open(&shared, &facts, tracked.filter(|_| is_on_record), &mut recorder);
+
+    let Upstream { stream, link, unproven } =
+        connect(cluster, facts.wanted.take(), &mut account, &mut recorder).await?;
     recorder.record(Now::read(), None, Body::BrokerConnect(link.clone()));
     account.link = Some(link);
 
-    let host =
-        gateway.advertised_host.clone().map_or_else(|| local.ip().to_string(), |host| host.0);
+    let host = gateway
+        .advertised_host
+        .clone()
+        .map_or_else(|| facts.dialled.ip().to_string(), |host| host.0);
     let setup = Setup {
         topology: cluster.topology.clone(),
+        tokens: cluster.tokens.clone(),
         advertiser: Advertiser { gateway: gateway.clone(), host },
         limits: shared.limits.clone(),
         unproven_route: unproven,
@@ -166,6 +200,41 @@ async fn open(
         relay.carry_last_events();
     }
     Some((relay, account))
+}
+
+fn begin_trail(facts: &Facts, accepted: Now, shared: &Shared) -> Recorder {
+    let session = events::Session {
+        session_id: Uuid::new_v4(),
+        virtual_cluster: facts.site.as_ref().map(|site| site.cluster.name.clone()),
+        peer_address: facts.peer.to_string(),
+        ..Default::default()
+    };
+    let mut recorder = Recorder::new(shared.rules.load_full(), session);
+    let accept = ClientAccept {
+        local_address: facts.local.to_string(),
+        via_address: facts.via.map(|via| via.to_string()),
+    };
+    recorder.record(accepted, None, Body::ClientAccept(accept));
+    recorder
+}
+
+/// Returns who ended the connection, and why.
+fn record_refusal(refusal: Refusal, recorder: &mut Recorder) -> (Party, String) {
+    match refusal {
+        Refusal::Left => (Party::Client, "the client closed the connection".into()),
+        Refusal::Stopping => (Party::Proxy, SHUTTING_DOWN.into()),
+        Refusal::Violation(fault) => {
+            fault.record(Party::Client, recorder, Now::read());
+            (Party::Proxy, format!("protocol violation: {}", fault.detail))
+        }
+        Refusal::Tls(failure) => {
+            let gave_up = ["the client refused", "the client closed"]
+                .iter()
+                .any(|start| failure.reason.starts_with(start));
+            recorder.record(Now::read(), None, Body::ClientTlsHandshakeFailure(*failure));
+            (if gave_up { Party::Client } else { Party::Proxy }, "the TLS handshake failed".into())
+        }
+    }
 }
 
 /// While the queue is full or the proxy is stopping, only emitters get in. Nothing of a connection
@@ -200,13 +269,14 @@ async fn admit(client: &mut Peer, recorder: &Recorder, shared: &Shared) -> Optio
 }
 
 async fn connect(
+    cluster: &Cluster,
     wanted: Option<Wanted>,
     account: &mut Account,
     recorder: &mut Recorder,
 ) -> Option<Upstream> {
     let mut failures = Vec::new();
     let outcome = tokio::select! {
-        upstream = account.cluster.connect(wanted, &mut failures) => upstream.ok_or("the broker cannot be reached"),
+        upstream = cluster.connect(wanted, &mut failures) => upstream.ok_or("the broker cannot be reached"),
         () = account.shared.stopping.cancelled(), if account.tracked.is_some() => Err(SHUTTING_DOWN),
     };
     for failure in failures {
@@ -222,9 +292,4 @@ async fn hang_up(mut stream: Stream) {
         let _ = tokio::io::copy(&mut stream.take(1 << 20), &mut tokio::io::sink()).await;
     })
     .await;
-}
-
-/// An IPv4 client of an IPv6 socket is shown by its IPv4 address.
-fn canonical(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
 }

@@ -132,7 +132,9 @@ pub(super) fn foreign_protocol(start: &[u8]) -> Option<&'static str> {
         b"GET " | b"POST" | b"PUT " | b"HEAD" | b"OPTI" | b"DELE" | b"PATC" | b"CONN" | b"PRI " => {
             Some("HTTP")
         }
-        b"PROX" | b"\r\n\r\n" => Some("a PROXY protocol header"),
+        b"PROX" | b"\r\n\r\n" => {
+            Some("a PROXY protocol header from an address that is not trusted")
+        }
         _ => None,
     }
 }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use kwitness_config::{Address, Config, Gateway};
+use kwitness_config::Address;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-use super::{Cluster, Shared, Workers, connection};
+use super::site::Site;
+use super::{Shared, Workers, connection};
 
 const BACKLOG: i32 = 4096;
 /// When accepting fails, as it does without free descriptors, connections wait in the backlog.
@@ -17,8 +18,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Where a port leads.
 pub(super) struct Entrance {
-    pub cluster: Arc<Cluster>,
-    pub gateway: Arc<Gateway>,
+    /// More than one only where gateways are told apart by TLS server name.
+    pub sites: Vec<Arc<Site>>,
     /// `None` for the bootstrap port.
     pub broker_port: Option<u16>,
 }
@@ -29,25 +30,29 @@ pub struct Listener {
 }
 
 /// Every broker port is bound from the start, so a client that remembers one is served at once.
-pub fn bind_gateways(config: &Config, clusters: &[Arc<Cluster>]) -> anyhow::Result<Vec<Listener>> {
+pub fn bind_gateways(sites: &[Arc<Site>]) -> anyhow::Result<Vec<Listener>> {
     let mut listeners = Vec::new();
-    for (virtual_cluster, cluster) in config.virtual_clusters.iter().zip(clusters) {
-        for gateway in &virtual_cluster.gateways {
-            let gateway = Arc::new(gateway.clone());
-            for broker_port in
-                [None].into_iter().chain(gateway.ports().map(|port| Some(port as u16)))
-            {
-                let address = Address {
-                    port: broker_port.unwrap_or(gateway.listen.port),
-                    ..gateway.listen.clone()
-                };
-                let key = if broker_port.is_some() { "brokerPorts" } else { "listen" };
-                let socket = bind(&address)
-                    .with_context(|| format!("virtual cluster {}, key {key}", cluster.name))?;
-                let entrance =
-                    Entrance { cluster: cluster.clone(), gateway: gateway.clone(), broker_port };
-                listeners.push(Listener { socket, entrance: Arc::new(entrance) });
-            }
+    for site in sites {
+        let gateway = &site.gateway;
+        let sharers: Vec<_> =
+            sites.iter().filter(|other| other.gateway.listen == gateway.listen).cloned().collect();
+        if !Arc::ptr_eq(site, &sharers[0]) {
+            continue;
+        }
+        let broker_ports =
+            gateway.ports().filter(|_| gateway.sni.is_none()).map(|port| Some(port as u16));
+        for broker_port in [None].into_iter().chain(broker_ports) {
+            let address = Address {
+                port: broker_port.unwrap_or(gateway.listen.port),
+                ..gateway.listen.clone()
+            };
+            let key = if broker_port.is_some() { "brokerPorts" } else { "listen" };
+            let socket = bind(&address)
+                .with_context(|| format!("virtual cluster {}, key {key}", site.cluster.name))?;
+            listeners.push(Listener {
+                socket,
+                entrance: Arc::new(Entrance { sites: sharers.clone(), broker_port }),
+            });
         }
     }
     Ok(listeners)

@@ -2,8 +2,10 @@
 
 mod connection;
 mod frames;
+mod greeting;
 mod listener;
 mod relay;
+mod site;
 mod upstream;
 mod workers;
 
@@ -19,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::listener::{bind, bind_gateways};
+pub use self::site::Sites;
 pub use self::upstream::{Cluster, Discovery};
 pub use self::workers::Workers;
 use crate::audit::{Rules, Standing};

@@ -43,9 +43,13 @@ pub(super) struct Relay {
     timer: Pin<Box<Sleep>>,
     stopping: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
     /// Set while traffic waits for the bus.
-    room: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    room: Option<Wait>,
+    /// Set while a login waits for fresh OAuth keys.
+    keys: Option<Wait>,
     is_off_record: bool,
 }
+
+type Wait = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 struct Side {
     peer: Peer,
@@ -74,6 +78,7 @@ impl Relay {
             // A token of its own keeps this session off a lock that all would share.
             stopping: Some(Box::pin(shared.stopping.child_token().cancelled_owned())),
             room: None,
+            keys: None,
             is_off_record: false,
             shared,
         }
@@ -102,6 +107,7 @@ impl Relay {
         }
         loop {
             let mut has_moved = self.take_requests(cx);
+            has_moved |= self.wait_for_keys(cx);
             has_moved |= self.send(cx);
             has_moved |= self.take_responses(cx);
             has_moved |= self.send(cx);
@@ -133,7 +139,7 @@ impl Relay {
                         return self.wait_for_room(cx) || has_moved;
                     }
                     self.bytes.0 += length as u64;
-                    self.cluster.meters.received.increment(length as u64);
+                    self.cluster.meters().received.increment(length as u64);
                     self.session.request(frames.take(length), Now::read());
                     if self.session.standing() == Standing::OwnEmitter {
                         self.shared.carries_own_emitter.store(true, Ordering::Relaxed);
@@ -206,13 +212,24 @@ impl Relay {
                 _ => {
                     let sent = (before - self.session.to_client.remaining()) as u64;
                     self.bytes.1 += sent;
-                    self.cluster.meters.sent.increment(sent);
+                    self.cluster.meters().sent.increment(sent);
                 }
             }
             has_moved |= outcome.is_ready();
             self.broker.peer.frames.recycle();
         }
         has_moved
+    }
+
+    /// Returns whether the keys have come.
+    fn wait_for_keys(&mut self, cx: &mut Context) -> bool {
+        let Some(keys) = self.session.awaited_keys() else { return false };
+        self.keys.get_or_insert_with(|| Box::pin(keys.clone().refresh()));
+        let have_come = self.keys.take_if(|wait| wait.as_mut().poll(cx).is_ready()).is_some();
+        if have_come {
+            self.session.keys_refreshed(Now::read());
+        }
+        have_come
     }
 
     /// Returns whether there is room already.

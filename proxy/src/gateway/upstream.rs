@@ -1,20 +1,25 @@
 //! Finds the broker that a client asked for, and connects to it.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use kwitness_config::{Address, Limits, VirtualCluster};
 use kwitness_emitters::telemetry;
 use kwitness_events::BrokerLink;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 
 use super::Stream;
 use super::frames::Peer;
+use crate::oauth::Tokens;
 use crate::session::{UnprovenRoute, metadata_request, read_metadata};
+use crate::tls::{self, Renewable};
 use crate::topology::Topology;
 
 /// A list of brokers this new is not asked for again, whatever is missing from it.
@@ -26,7 +31,9 @@ const AFTER_REFUSAL: Duration = Duration::from_secs(300);
 pub struct Cluster {
     pub name: Arc<str>,
     pub topology: Arc<Topology>,
-    pub(super) meters: Meters,
+    pub tokens: Arc<Tokens>,
+    pub(super) tls: Option<Arc<Renewable<ClientConfig>>>,
+    meters: OnceLock<Meters>,
     bootstrap: Vec<Address>,
     /// The bootstrap server that answered last.
     preferred: AtomicUsize,
@@ -35,11 +42,18 @@ pub struct Cluster {
     discovery: tokio::sync::Mutex<Option<Instant>>,
 }
 
-pub(super) struct Meters {
-    pub connections: metrics::Counter,
+pub struct Meters {
+    connections: metrics::Counter,
     pub open: metrics::Gauge,
     pub received: metrics::Counter,
     pub sent: metrics::Counter,
+}
+
+impl Meters {
+    pub fn opened(&self) {
+        self.connections.increment(1);
+        self.open.increment(1);
+    }
 }
 
 /// Picks the node ids that a port or a server name stands for.
@@ -61,23 +75,33 @@ pub enum Discovery {
 }
 
 impl Cluster {
-    pub fn new(config: &VirtualCluster, limits: &Limits) -> anyhow::Result<Arc<Self>> {
-        let name = &config.name;
-        let meters = Meters {
-            connections: telemetry::connections(name),
-            open: telemetry::open_connections(name),
-            received: telemetry::received_bytes(name),
-            sent: telemetry::sent_bytes(name),
-        };
-        Ok(Arc::new(Self {
-            name: name.as_str().into(),
+    pub(super) fn new(
+        config: &VirtualCluster,
+        limits: &Limits,
+        tls: Option<Arc<Renewable<ClientConfig>>>,
+        tokens: Tokens,
+    ) -> Self {
+        Self {
+            name: config.name.as_str().into(),
             topology: Arc::default(),
-            meters,
+            tokens: Arc::new(tokens),
+            tls,
+            meters: OnceLock::new(),
             bootstrap: config.target.bootstrap_servers.0.clone(),
             preferred: AtomicUsize::new(0),
             limits: limits.clone(),
             discovery: tokio::sync::Mutex::default(),
-        }))
+        }
+    }
+
+    /// The first call registers the series, so it must come after the recorder is installed.
+    pub fn meters(&self) -> &Meters {
+        self.meters.get_or_init(|| Meters {
+            connections: telemetry::connections(&self.name),
+            open: telemetry::open_connections(&self.name),
+            received: telemetry::received_bytes(&self.name),
+            sent: telemetry::sent_bytes(&self.name),
+        })
     }
 
     /// Every attempt that fails is added to `failures`.
@@ -227,6 +251,9 @@ impl Cluster {
     async fn open(&self, address: &Address) -> io::Result<Stream> {
         let socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
         super::connection::tune(&socket)?;
-        Ok(Box::new(socket))
+        let Some(config) = &self.tls else { return Ok(Box::new(socket)) };
+        let name = ServerName::try_from(address.host.clone()).map_err(io::Error::other)?;
+        let stream = TlsConnector::from(config.current()).connect(name, socket).await;
+        Ok(Box::new(stream.map_err(|error| io::Error::other(tls::explain(&error, "broker")))?))
     }
 }

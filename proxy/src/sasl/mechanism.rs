@@ -6,6 +6,8 @@ use super::Reply;
 pub(super) enum Mechanism {
     Plain,
     Scram,
+    OAuth,
+    Gssapi,
     Opaque,
 }
 
@@ -15,11 +17,14 @@ pub(super) struct Claim {
     pub name: Option<String>,
     /// The name is the id of a delegation token, not a user.
     pub is_token: bool,
+    pub groups: Vec<String>,
 }
 
 pub(super) enum Step {
     More,
     Complete,
+    /// OAUTHBEARER refuses a token with code 0 and a body, and then waits for another message.
+    Rejected,
 }
 
 impl Mechanism {
@@ -27,6 +32,8 @@ impl Mechanism {
         match name {
             "PLAIN" => Self::Plain,
             "SCRAM-SHA-256" | "SCRAM-SHA-512" => Self::Scram,
+            "OAUTHBEARER" => Self::OAuth,
+            "GSSAPI" => Self::Gssapi,
             _ => Self::Opaque,
         }
     }
@@ -37,7 +44,7 @@ impl Mechanism {
         let claim = match self {
             Self::Plain => plain(&message),
             Self::Scram => scram(&message),
-            Self::Opaque => None,
+            Self::OAuth | Self::Gssapi | Self::Opaque => None,
         };
         claim.unwrap_or_default()
     }
@@ -47,6 +54,10 @@ impl Mechanism {
         let is_complete = match self {
             Self::Plain => true,
             Self::Scram => number == 2 && reply.bytes.starts_with(b"v="),
+            Self::OAuth if !reply.bytes.is_empty() => return Step::Rejected,
+            Self::OAuth => true,
+            // Kerberos has something to say in every answer but the last.
+            Self::Gssapi => number > 1 && reply.bytes.is_empty(),
             Self::Opaque => reply.lifetime_ms > 0,
         };
         if is_complete { Step::Complete } else { Step::More }
@@ -74,5 +85,14 @@ fn scram(message: &str) -> Option<Claim> {
     Some(Claim {
         name: Some(name),
         is_token: token_flag.is_some_and(|flag| flag.eq_ignore_ascii_case("true")),
+        groups: Vec::new(),
     })
+}
+
+/// `n,[a=authzid],` then `key=value` pairs, each after a 0x01. Of two `auth` keys the last counts.
+pub(super) fn bearer_token(message: &[u8]) -> Option<&str> {
+    let pairs = str::from_utf8(message).ok()?.split('\x01').skip(1);
+    let (scheme, token) =
+        pairs.filter_map(|pair| pair.strip_prefix("auth=")).last()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim_start_matches(' '))
 }

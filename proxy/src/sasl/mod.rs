@@ -7,6 +7,7 @@ mod tests;
 use kwitness_events::{SaslFailure, SaslSuccess};
 
 use self::mechanism::{Claim, Mechanism, Step};
+use crate::oauth::Refusal;
 use crate::wire::error_name;
 
 /// Longer than the name of any registered mechanism.
@@ -14,7 +15,8 @@ const MAX_MECHANISM: usize = 64;
 
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
-    Success(SaslSuccess),
+    /// With the principal's groups.
+    Success(SaslSuccess, Vec<String>),
     Failure(SaslFailure),
 }
 
@@ -34,6 +36,8 @@ struct Attempt {
     claim: Claim,
     /// Tokens that the broker has accepted.
     steps: usize,
+    /// The latest token was refused and recorded so. Only a fresh one is another attempt.
+    is_rejected: bool,
 }
 
 /// The broker's answer to a token.
@@ -54,9 +58,9 @@ impl Login {
 
     /// Whether the end of the exchange cannot be told from its tokens.
     pub fn is_opaque(&self) -> bool {
-        self.attempt
-            .as_ref()
-            .is_some_and(|attempt| attempt.is_open && attempt.mechanism == Mechanism::Opaque)
+        self.attempt.as_ref().is_some_and(|attempt| {
+            attempt.is_open && matches!(attempt.mechanism, Mechanism::Gssapi | Mechanism::Opaque)
+        })
     }
 
     /// A handshake in the middle of a login abandons that login.
@@ -69,6 +73,7 @@ impl Login {
             is_open: false,
             claim: Claim::default(),
             steps: 0,
+            is_rejected: false,
         });
         abandoned
     }
@@ -81,10 +86,26 @@ impl Login {
         None
     }
 
-    pub fn token(&mut self, bytes: &[u8]) {
-        if let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.steps == 0) {
-            attempt.claim = attempt.mechanism.claim(bytes);
+    /// An error means that the proxy itself refuses the token, which must then not be forwarded.
+    pub fn token(
+        &mut self,
+        bytes: &[u8],
+        inspect: impl FnOnce(Option<&str>) -> crate::oauth::Bearer,
+    ) -> Result<(), Refusal> {
+        let Some(attempt) = &mut self.attempt else { return Ok(()) };
+        match attempt.mechanism {
+            // This is how a client says that it has read the refusal.
+            Mechanism::OAuth if attempt.is_rejected && bytes == [1] => {}
+            Mechanism::OAuth => {
+                let bearer = inspect(mechanism::bearer_token(bytes));
+                attempt.claim = Claim { name: bearer.name, is_token: false, groups: bearer.groups };
+                attempt.is_rejected = false;
+                return bearer.refusal.map_or(Ok(()), Err);
+            }
+            mechanism if attempt.steps == 0 => attempt.claim = mechanism.claim(bytes),
+            _ => {}
         }
+        Ok(())
     }
 
     pub fn token_reply(&mut self, reply: Reply) -> Option<Outcome> {
@@ -96,6 +117,11 @@ impl Login {
         attempt.steps += 1;
         match attempt.mechanism.step(attempt.steps, &reply) {
             Step::More => None,
+            Step::Rejected | Step::Complete if attempt.is_rejected => None,
+            Step::Rejected => {
+                attempt.is_rejected = true;
+                Some(attempt.failure("the broker rejected the token", self.has_succeeded))
+            }
             Step::Complete => self.succeed(reply.lifetime_ms),
         }
     }
@@ -107,25 +133,32 @@ impl Login {
 
     /// Ends the login in progress, if there is one.
     pub fn fail(&mut self, reason: &str) -> Option<Outcome> {
-        let attempt = self.attempt.take()?;
-        Some(Outcome::Failure(SaslFailure {
-            attempted_authorized_id: attempt.claim.name,
-            mechanism: Some(attempt.name),
-            reason: reason.into(),
-            reauthentication: self.has_succeeded,
-        }))
+        let attempt = self.attempt.take().filter(|attempt| !attempt.is_rejected)?;
+        Some(attempt.failure(reason, self.has_succeeded))
     }
 
     fn succeed(&mut self, lifetime_ms: i64) -> Option<Outcome> {
         let Attempt { name: mechanism, claim, .. } = self.attempt.take()?;
         let (authorized_id, token_id) =
             if claim.is_token { (None, claim.name) } else { (claim.name, None) };
-        Some(Outcome::Success(SaslSuccess {
+        let success = SaslSuccess {
             authorized_id,
             mechanism,
             reauthentication: std::mem::replace(&mut self.has_succeeded, true),
             session_lifetime_ms: Some(lifetime_ms).filter(|lifetime| *lifetime > 0),
             token_id,
-        }))
+        };
+        Some(Outcome::Success(success, claim.groups))
+    }
+}
+
+impl Attempt {
+    fn failure(&self, reason: &str, reauthentication: bool) -> Outcome {
+        Outcome::Failure(SaslFailure {
+            attempted_authorized_id: self.claim.name.clone(),
+            mechanism: Some(self.name.clone()),
+            reason: reason.into(),
+            reauthentication,
+        })
     }
 }

@@ -1,4 +1,5 @@
 use super::{Login, Outcome, Reply};
+use crate::oauth::Bearer;
 
 fn opened(mechanism: &str) -> Login {
     let mut login = Login::default();
@@ -7,14 +8,19 @@ fn opened(mechanism: &str) -> Login {
 }
 
 fn step(login: &mut Login, token: &str, code: i16, answer: &str) -> Option<Outcome> {
-    login.token(token.as_bytes());
+    login
+        .token(token.as_bytes(), |token| Bearer {
+            name: token.map(Into::into),
+            ..Bearer::default()
+        })
+        .unwrap();
     login.token_reply(Reply { code, bytes: answer.as_bytes(), lifetime_ms: 0 })
 }
 
 /// `Ok` with the proven name, or `Err` with the attempted one.
 fn name(outcome: Option<Outcome>) -> Result<Option<String>, Option<String>> {
     match outcome.unwrap() {
-        Outcome::Success(success) => Ok(success.authorized_id),
+        Outcome::Success(success, _) => Ok(success.authorized_id),
         Outcome::Failure(failure) => Err(failure.attempted_authorized_id),
     }
 }
@@ -50,7 +56,7 @@ fn scram_is_proven_only_by_the_second_answer() {
 
     let by_token =
         step(&mut first("n,,n=id7,r=1,tokenauth=false,tokenauth=TRUE"), "c=biws", 0, "v=x");
-    let Some(Outcome::Success(success)) = by_token else { panic!() };
+    let Some(Outcome::Success(success, _)) = by_token else { panic!() };
     assert_eq!((success.authorized_id, success.token_id), (None, Some("id7".into())));
 }
 
@@ -59,4 +65,25 @@ fn an_unknown_mechanism_succeeds_without_a_name_once_a_request_is_served() {
     let mut login = opened("AWS_MSK_IAM");
     assert_eq!(step(&mut login, "\0alice\0pw", 0, ""), None);
     assert_eq!(name(login.served()), Ok(None));
+}
+
+#[test]
+fn an_oauth_refusal_has_code_zero_and_counts_once() {
+    let rejected = || {
+        let mut login = opened("OAUTHBEARER");
+        let outcome = step(
+            &mut login,
+            "n,,\x01auth=Bearer x\x01auth=bearer  old\x01\x01",
+            0,
+            r#"{"status":"invalid_token"}"#,
+        );
+        assert_eq!(name(outcome), Err(Some("old".into())));
+        login
+    };
+    assert_eq!(step(&mut rejected(), "\x01", 58, ""), None);
+    assert_eq!(rejected().fail("left"), None);
+    assert_eq!(
+        name(step(&mut rejected(), "n,,\x01auth=Bearer new\x01\x01", 0, "")),
+        Ok(Some("new".into()))
+    );
 }

@@ -1,9 +1,8 @@
 //! Replaces every broker address that clients route by with the proxy's own.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use kwitness_config::Gateway;
+use kwitness_config::{Address, Gateway};
 
 use super::Session;
 use super::exchange::Call;
@@ -20,10 +19,6 @@ pub struct Advertiser {
 }
 
 impl Advertiser {
-    fn address_of(&self, node_id: i32) -> Option<(Cow<'_, str>, u16)> {
-        Some((self.host.as_str().into(), self.gateway.port_of(node_id)?))
-    }
-
     /// `None` for a broker that has no port here and can simply be left out.
     fn rewrite<'a>(
         &self,
@@ -37,8 +32,8 @@ impl Advertiser {
         if let Some(topology) = learn {
             topology.learn_broker(endpoint);
         }
-        if let Some((host, port)) = self.address_of(node_id) {
-            return Some(draft.set_text("host", host.into_owned()).set_int("port", port));
+        if let Some(Address { host, port }) = self.gateway.advertised(node_id, &self.host) {
+            return Some(draft.set_text("host", host).set_int("port", port));
         }
         crate::diagnostics::warn_rarely(format!(
             "broker {node_id} is hidden from the clients of {}: add it to that gateway's nodeIds",

@@ -88,6 +88,7 @@ impl Session {
     }
 
     pub fn broker_closed(&mut self, reason: &str, now: Now) {
+        self.note_broker_close(now);
         self.end(Party::Broker, reason, now.instant + AFTER_CLOSE);
         // No lookup will be answered now, so what waits for one goes out with ids for names.
         for answered in &mut self.answered {

@@ -1,22 +1,38 @@
 //! Connects the SASL observer to the session's frames and to its identity.
 
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
-use kwitness_events::Body;
+use kwitness_events::{Body, Party, SessionExpired};
 
 use super::Session;
 use super::exchange::{Call, Exchange, Memo};
 use crate::api::SASL_HANDSHAKE;
 use crate::audit::Cause;
 use crate::clock::Now;
+use crate::oauth::{Keys, Refusal};
 use crate::sasl::{Outcome, Reply};
-use crate::wire::{PREFIX, View};
+use crate::wire::{Draft, PREFIX, View};
 
 const ANONYMOUS: &str = "User:ANONYMOUS";
 const ILLEGAL_SASL_STATE: i16 = 34;
 
+const SASL_AUTHENTICATION_FAILED: i16 = 58;
+
+/// When the broker will consider the login expired.
+#[derive(Default)]
+pub(super) struct Expiry {
+    /// The broker counts from some moment after this, so `at` is never too late.
+    token_sent: Option<Instant>,
+    at: Option<Instant>,
+    was_used_after: bool,
+}
+
 impl Session {
     /// An ordinary request without a login makes the session anonymous.
-    pub(super) fn note_ordinary_request(&mut self) {
+    pub(super) fn note_ordinary_request(&mut self, now: Now) {
+        self.expiry.was_used_after = self.expiry.at.is_some_and(|at| at <= now.instant);
         let session = self.recorder.session();
         if session.principal.is_none() && !session.identity_unknown && !self.login.is_in_progress()
         {
@@ -24,16 +40,78 @@ impl Session {
         }
     }
 
-    pub(super) fn login_request(&mut self, call: Call, request: View, now: Now) -> Memo {
-        if call.api.key() == SASL_HANDSHAKE {
-            let abandoned = self
-                .login
-                .handshake(request.text("mechanism").unwrap_or_default(), call.version == 0);
-            self.conclude_login(abandoned, Some(call.cause()), now);
-        } else {
-            self.login.token(request.bytes("authBytes"));
+    /// `None` when the request is not to be forwarded.
+    pub(super) fn login_request(
+        &mut self,
+        call: Call,
+        request: View,
+        frame: &Bytes,
+        may_wait: bool,
+        now: Now,
+    ) -> Option<Memo> {
+        if call.api.key() != SASL_HANDSHAKE {
+            return self
+                .take_token(request.bytes("authBytes"), Some(call), frame, may_wait, now)
+                .then_some(Memo::LoginStep);
         }
-        Memo::LoginStep
+        let abandoned =
+            self.login.handshake(request.text("mechanism").unwrap_or_default(), call.version == 0);
+        self.conclude_login(abandoned, Some(call.cause()), now);
+        Some(Memo::LoginStep)
+    }
+
+    /// Returns whether the token may go on to the broker. `call` is absent for a bare one.
+    fn take_token(
+        &mut self,
+        token: &[u8],
+        call: Option<Call>,
+        frame: &Bytes,
+        may_wait: bool,
+        now: Now,
+    ) -> bool {
+        self.expiry.token_sent = Some(now.instant);
+        let refusal =
+            match self.login.token(token, |bearer| self.setup.tokens.inspect(bearer, now.wall)) {
+                Ok(()) => return true,
+                // The issuer may have rotated its keys.
+                Err(Refusal::UnknownKey) if may_wait => {
+                    (self.parked, self.awaits_keys) = (Some(frame.clone()), true);
+                    return false;
+                }
+                Err(refusal) => format!("the proxy refused the login: {refusal}"),
+            };
+        let failure = self.login.fail(&refusal);
+        self.conclude_login(failure, call.map(|call| call.cause()), now);
+        if let Some(call) = call {
+            let answer =
+                Draft::new(call.response_layout).set_int("errorCode", SASL_AUTHENTICATION_FAILED);
+            self.answer(call, &answer.set_text("errorMessage", refusal.clone()));
+        }
+        self.end(Party::Proxy, &refusal, now.instant + Duration::from_secs(1));
+        false
+    }
+
+    /// The keys to refresh before [`Self::keys_refreshed`] lets the session go on.
+    pub fn awaited_keys(&self) -> Option<&Arc<Keys>> {
+        self.setup.tokens.keys.as_ref().filter(|_| self.awaits_keys)
+    }
+
+    pub fn keys_refreshed(&mut self, now: Now) {
+        self.awaits_keys = false;
+        if let Some(frame) = self.parked.take() {
+            self.judge(frame, false, now);
+        }
+    }
+
+    /// A broker ends an expired session by closing it at the next request, without a word.
+    pub(super) fn note_broker_close(&mut self, now: Now) {
+        let is_past = self.expiry.at.is_some_and(|at| at <= now.instant);
+        if is_past
+            && !self.login.is_in_progress()
+            && (self.expiry.was_used_after || !self.awaiting.is_empty())
+        {
+            self.recorder.record(now, None, Body::ClientSessionExpired(SessionExpired {}));
+        }
     }
 
     pub(super) fn login_reply(&mut self, call: Call, response: View, now: Now) {
@@ -59,8 +137,10 @@ impl Session {
             && !(self.login.is_opaque() && frame.get(PREFIX) == Some(&0))
     }
 
-    pub(super) fn bare_token(&mut self, frame: Bytes) {
-        self.login.token(&frame[PREFIX..]);
+    pub(super) fn bare_token(&mut self, frame: Bytes, may_wait: bool, now: Now) {
+        if !self.take_token(&frame[PREFIX..], None, &frame, may_wait, now) {
+            return;
+        }
         if !self.login.is_opaque() {
             self.awaiting.push_back(Exchange::BareToken);
         }
@@ -98,12 +178,23 @@ impl Session {
         let body = match outcome {
             None => return,
             Some(Outcome::Failure(failure)) => Body::ClientSaslAuthFailure(failure),
-            Some(Outcome::Success(success)) => {
-                self.recorder.update(|session| {
-                    session.principal =
-                        success.authorized_id.as_ref().map(|name| format!("User:{name}"));
-                    session.identity_unknown = session.principal.is_none();
+            Some(Outcome::Success(success, groups)) => {
+                let user = success.authorized_id.as_ref().map(|name| format!("User:{name}"));
+                let principal = user.or_else(|| {
+                    success.token_id.as_ref().map(|id| format!("DelegationToken:{id}"))
                 });
+                self.recorder.update(|session| {
+                    (session.identity_unknown, session.principal, session.groups) =
+                        (principal.is_none(), principal, groups);
+                });
+                let lifetime =
+                    success.session_lifetime_ms.map(|ms| Duration::from_millis(ms.unsigned_abs()));
+                let at = self
+                    .expiry
+                    .token_sent
+                    .zip(lifetime)
+                    .and_then(|(sent, lifetime)| sent.checked_add(lifetime));
+                self.expiry = Expiry { at, ..Expiry::default() };
                 Body::ClientSaslAuthSuccess(success)
             }
         };

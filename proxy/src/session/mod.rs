@@ -25,17 +25,20 @@ pub use self::addresses::Advertiser;
 use self::ending::Ending;
 pub use self::ending::Fault;
 use self::exchange::{Answered, Exchange};
+use self::login::Expiry;
 use self::names::Names;
 pub use self::names::{metadata_request, read_metadata};
 pub use self::request::standing_of;
 use crate::audit::{Recorder, Standing};
 use crate::clock::Now;
+use crate::oauth::Tokens;
 use crate::sasl::Login;
 use crate::topology::Topology;
 use crate::wire::Outbox;
 
 pub struct Setup {
     pub topology: Arc<Topology>,
+    pub tokens: Arc<Tokens>,
     pub advertiser: Advertiser,
     pub limits: Arc<Limits>,
     /// Set when the broker connected to may not be the one that the client asked for.
@@ -56,12 +59,14 @@ pub struct Session {
     setup: Setup,
     names: Names,
     login: Login,
+    expiry: Expiry,
     /// Requests that await an answer, in the order in which the answers will come.
     awaiting: VecDeque<Exchange>,
     /// Answers that wait for a lookup, and those behind them.
     answered: VecDeque<Answered>,
-    /// A request that waits for a lookup.
+    /// A request that waits for a lookup, or for fresh OAuth keys.
     parked: Option<Bytes>,
+    awaits_keys: bool,
     /// The standing of the latest request.
     standing: Standing,
     ending: Option<Ending>,
@@ -80,6 +85,8 @@ impl Session {
             awaiting: VecDeque::new(),
             answered: VecDeque::new(),
             parked: None,
+            awaits_keys: false,
+            expiry: Expiry::default(),
             standing: Standing::Client,
             ending: None,
             is_client_gone: false,

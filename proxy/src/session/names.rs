@@ -151,7 +151,7 @@ impl Session {
         });
         match is_astray {
             true => self.end(Party::Proxy, "this is not the broker that the client asked for; the brokers' addresses are now known for its next attempt", now.instant),
-            false => self.judge_request(parked, false, now),
+            false => self.judge(parked, false, now),
         }
         Ok(())
     }

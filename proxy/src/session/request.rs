@@ -8,7 +8,7 @@ use super::{Fault, Session, versions};
 use crate::api::{self, Api, Entry, entries};
 use crate::audit::Standing;
 use crate::clock::Now;
-use crate::wire::{RequestHeader, View};
+use crate::wire::{Draft, Outbox, RequestHeader, ResponseHeader, View};
 
 /// All that an emitter needs in order to deliver.
 const EMITTER_APIS: [i16; 7] = [
@@ -33,17 +33,18 @@ impl Session {
     /// Takes one whole frame from the client. Call it only while [`Self::wants_request`].
     pub fn request(&mut self, frame: Bytes, now: Now) {
         self.standing = standing_of(&self.recorder, &frame);
-        if self.is_bare_token(&frame) {
-            return self.bare_token(frame);
-        }
-        self.judge_request(frame, true, now);
+        self.judge(frame, true, now);
     }
 
-    pub(super) fn judge_request(&mut self, frame: Bytes, may_look_up: bool, now: Now) {
+    /// A request may wait once for what the proxy lacks; the second time it makes do.
+    pub(super) fn judge(&mut self, frame: Bytes, may_wait: bool, now: Now) {
+        if self.is_bare_token(&frame) {
+            return self.bare_token(frame, may_wait, now);
+        }
         let outcome = RequestHeader::read(&frame).map_err(Fault::from).and_then(|header| {
             self.recorder.set_client_id(header.client_id);
             let Some(call) = self.call(&header)? else { return Ok(()) };
-            self.admit(call, &header, &frame, may_look_up, now).map_err(|fault| fault.in_call(call))
+            self.admit(call, &header, &frame, may_wait, now).map_err(|fault| fault.in_call(call))
         });
         if let Err(fault) = outcome {
             self.violation(Party::Client, fault, now);
@@ -93,15 +94,15 @@ impl Session {
         call: Call,
         header: &RequestHeader,
         frame: &Bytes,
-        may_look_up: bool,
+        may_wait: bool,
         now: Now,
     ) -> Result<(), Fault> {
         let (_, body) = header.split(call.request_layout.is_flexible())?;
         let max_elements = self.setup.limits.max_array_elements.get();
         if call.api.key() == api::PRODUCE {
             let produced = self.scan_produce(body, call.version, max_elements)?;
-            self.note_ordinary_request();
-            if may_look_up && self.park_for_lookup(frame, produced.unknown_ids(&self.names)) {
+            self.note_ordinary_request(now);
+            if may_wait && self.park_for_lookup(frame, produced.unknown_ids(&self.names)) {
                 return Ok(());
             }
             self.to_broker.push(frame.clone());
@@ -115,11 +116,15 @@ impl Session {
         let request = View::check(call.request_layout, body, max_elements)?;
         let memo = match call.api.key() {
             api::API_VERSIONS => self.note_software(request),
-            api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => self.login_request(call, request, now),
+            api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => {
+                match self.login_request(call, request, frame, may_wait, now) {
+                    Some(memo) => memo,
+                    None => return Ok(()),
+                }
+            }
             key => {
-                self.note_ordinary_request();
-                if may_look_up && self.park_for_lookup(frame, self.unknown_ids_asked(call, request))
-                {
+                self.note_ordinary_request(now);
+                if may_wait && self.park_for_lookup(frame, self.unknown_ids_asked(call, request)) {
                     return Ok(());
                 }
                 match key {
@@ -135,6 +140,17 @@ impl Session {
         self.to_broker.push(frame.clone());
         self.expect(call, memo);
         Ok(())
+    }
+
+    /// Answers a request in the broker's place, after those before it.
+    pub(super) fn answer(&mut self, call: Call, response: &Draft) {
+        let mut frame = Outbox::default();
+        response.send(
+            &ResponseHeader::own(call.correlation_id, call.response_header_has_tags()),
+            &Bytes::new(),
+            &mut frame,
+        );
+        self.awaiting.push_back(Exchange::Local(frame));
     }
 
     fn expect(&mut self, call: Call, memo: Memo) {

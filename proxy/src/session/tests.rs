@@ -31,6 +31,7 @@ impl Rig {
         let gateway = Arc::new(plan.config.virtual_clusters[0].gateways[0].clone());
         let setup = Setup {
             topology: Arc::default(),
+            tokens: plan.sites.clusters[0].tokens.clone(),
             advertiser: Advertiser { gateway, host: "proxy".into() },
             limits: Arc::new(plan.config.limits.clone()),
             unproven_route: None,

@@ -1,0 +1,241 @@
+//! Reads the certificates and keys that a configuration points at, in the forms operators have.
+//!
+//! OpenSSL, which librdkafka brings anyway, does the parsing. It handles no connection.
+
+use std::path::Path;
+use std::sync::OnceLock;
+
+use openssl::asn1::Asn1Time;
+use openssl::pkcs12::{ParsedPkcs12_2, Pkcs12};
+use openssl::pkey::{PKey, Private};
+use openssl::provider::Provider;
+use openssl::x509::X509;
+
+use crate::{ClientTls, FilePath, GatewayTls, Secret};
+
+/// What is wrong, and with the file under which key.
+#[derive(Debug)]
+pub struct Fault {
+    pub key: &'static str,
+    pub cause: String,
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}: {}", self.key, self.cause)
+    }
+}
+
+impl std::error::Error for Fault {}
+
+/// Certificates in DER.
+pub struct Certificates {
+    pub der: Vec<Vec<u8>>,
+    /// In seconds since 1970: the first expiry in a chain, the last among CAs.
+    pub expiry: i64,
+}
+
+pub struct Identity {
+    /// The leaf first.
+    pub chain: Certificates,
+    pub pkcs8: Vec<u8>,
+}
+
+impl Identity {
+    pub fn key_pem(&self) -> String {
+        format!(
+            "-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n",
+            openssl::base64::encode_block(&self.pkcs8)
+        )
+    }
+}
+
+impl ClientTls {
+    pub fn identity(&self) -> Result<Option<Identity>, Fault> {
+        identity(&self.cert, &self.key, &self.keystore, &self.password)
+    }
+
+    /// `None` stands for the system's CAs.
+    pub fn cas(&self) -> Result<Option<Certificates>, Fault> {
+        self.ca.as_ref().map(|path| cas("ca", &path.0, &self.ca_password)).transpose()
+    }
+
+    pub fn files(&self) -> Vec<&Path> {
+        paths([&self.ca, &self.cert, &self.key, &self.keystore])
+    }
+}
+
+impl GatewayTls {
+    pub fn identity(&self) -> Result<Identity, Fault> {
+        let missing = || Fault {
+            key: "cert",
+            cause: "a TLS gateway needs `cert` and `key`, or `keystore`".into(),
+        };
+        identity(&self.cert, &self.key, &self.keystore, &self.password)?.ok_or_else(missing)
+    }
+
+    pub fn client_cas(&self) -> Result<Certificates, Fault> {
+        let missing = || Fault {
+            key: "clientAuth",
+            cause: "client certificates need a `clientCa` to be checked against".into(),
+        };
+        cas("clientCa", &self.client_ca.as_ref().ok_or_else(missing)?.0, &self.client_ca_password)
+    }
+
+    pub fn files(&self) -> Vec<&Path> {
+        paths([&self.client_ca, &self.cert, &self.key, &self.keystore])
+    }
+}
+
+fn paths(all: [&Option<FilePath>; 4]) -> Vec<&Path> {
+    all.into_iter().flatten().map(|path| path.0.as_path()).collect()
+}
+
+fn identity(
+    cert: &Option<FilePath>,
+    key: &Option<FilePath>,
+    keystore: &Option<FilePath>,
+    password: &Option<Secret>,
+) -> Result<Option<Identity>, Fault> {
+    let (cert_file, key_file) = match (cert, key, keystore) {
+        (None, None, None) => return Ok(None),
+        (None, None, Some(store)) => (File::read("keystore", &store.0)?, None),
+        (Some(cert), key, None) => (
+            File::read("cert", &cert.0)?,
+            key.as_ref().map(|key| File::read("key", &key.0)).transpose()?,
+        ),
+        (None, Some(_), None) => {
+            return Err(Fault { key: "key", cause: "a `key` needs its `cert`".into() });
+        }
+        _ => {
+            return Err(Fault {
+                key: "keystore",
+                cause: "give either `keystore`, or `cert` and `key`".into(),
+            });
+        }
+    };
+    let key_file = key_file.as_ref().unwrap_or(&cert_file);
+    let (mut chain, key) = (cert_file.certificates(password)?, key_file.private_key(password)?);
+    let leaf =
+        chain.iter().position(|cert| cert.public_key().is_ok_and(|public| public.public_eq(&key)));
+    let mismatch = || {
+        key_file.fault(&format!("does not match the certificate in {}", cert_file.path.display()))
+    };
+    chain[..=leaf.ok_or_else(mismatch)?].rotate_right(1);
+    Ok(Some(Identity {
+        pkcs8: key
+            .private_key_to_pkcs8()
+            .map_err(|_| key_file.fault("holds a key of an unsupported type"))?,
+        chain: cert_file.encode(&chain, i64::min)?,
+    }))
+}
+
+fn cas(key: &'static str, path: &Path, password: &Option<Secret>) -> Result<Certificates, Fault> {
+    let file = File::read(key, path)?;
+    file.encode(&file.certificates(password)?, i64::max)
+}
+
+struct File<'a> {
+    key: &'static str,
+    path: &'a Path,
+    bytes: Vec<u8>,
+    /// The PEM blocks, without the byte-order mark, encoding or indentation they were saved with.
+    pem: Option<String>,
+}
+
+impl<'a> File<'a> {
+    fn read(key: &'static str, path: &'a Path) -> Result<Self, Fault> {
+        let bytes = std::fs::read(path).map_err(|error| Fault {
+            key,
+            cause: format!("cannot read {}: {error}", path.display()),
+        })?;
+        let text = crate::document::decode_text(&bytes)
+            .unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into());
+        let pem = text
+            .contains("-----BEGIN ")
+            .then(|| text.lines().map(|line| format!("{}\n", line.trim())).collect());
+        let file = Self { key, path, bytes, pem };
+        if file.bytes.starts_with(&[0xfe, 0xed, 0xfe, 0xed]) || file.bytes.starts_with(&[0xce; 4]) {
+            let (old, new) = (path.display(), path.with_extension("p12"));
+            return Err(file.fault(&format!(
+                "is a Java keystore; convert it: keytool -importkeystore -srckeystore {old} -destkeystore {} -deststoretype PKCS12",
+                new.display()
+            )));
+        }
+        Ok(file)
+    }
+
+    fn fault(&self, what: &str) -> Fault {
+        Fault { key: self.key, cause: format!("{} {what}", self.path.display()) }
+    }
+
+    fn locked(&self, password: &Option<Secret>) -> Fault {
+        self.fault(if password.is_some() {
+            "cannot be opened with the password given"
+        } else {
+            "is encrypted, and no password is given"
+        })
+    }
+
+    fn pkcs12(&self, password: &Option<Secret>) -> Result<Option<ParsedPkcs12_2>, Fault> {
+        // Stores from Java 8 and OpenSSL 1 are encrypted with RC2, which only this provider has.
+        static LEGACY: OnceLock<Option<Provider>> = OnceLock::new();
+        let Ok(store) = Pkcs12::from_der(&self.bytes) else { return Ok(None) };
+        let open = || store.parse2(phrase(password));
+        let opened = open().or_else(|_| {
+            LEGACY.get_or_init(|| Provider::try_load(None, "legacy", true).ok());
+            open()
+        });
+        opened.map(Some).map_err(|_| self.locked(password))
+    }
+
+    fn certificates(&self, password: &Option<Secret>) -> Result<Vec<X509>, Fault> {
+        let found = match (&self.pem, self.pkcs12(password)?) {
+            (_, Some(store)) => {
+                store.cert.into_iter().chain(store.ca.into_iter().flatten()).collect()
+            }
+            (Some(pem), _) => X509::stack_from_pem(pem.as_bytes())
+                .map_err(|_| self.fault("holds a damaged certificate"))?,
+            _ => X509::from_der(&self.bytes).into_iter().collect(),
+        };
+        Some(found)
+            .filter(|found| !found.is_empty())
+            .ok_or_else(|| self.fault("holds no certificate"))
+    }
+
+    fn private_key(&self, password: &Option<Secret>) -> Result<PKey<Private>, Fault> {
+        // Given no phrase at all, OpenSSL would ask for one on the terminal.
+        let phrase = phrase(password).as_bytes();
+        let found = match (&self.pem, self.pkcs12(password)?) {
+            (_, Some(store)) => store.pkey,
+            (Some(pem), _) => match PKey::private_key_from_pem_passphrase(pem.as_bytes(), phrase) {
+                Err(_) if pem.contains("ENCRYPTED") => return Err(self.locked(password)),
+                outcome => outcome.ok(),
+            },
+            _ => PKey::private_key_from_der(&self.bytes)
+                .or_else(|_| PKey::private_key_from_pkcs8_passphrase(&self.bytes, phrase))
+                .ok(),
+        };
+        found.ok_or_else(|| self.fault("holds no private key"))
+    }
+
+    fn encode(
+        &self,
+        certificates: &[X509],
+        pick: fn(i64, i64) -> i64,
+    ) -> Result<Certificates, Fault> {
+        let encode = |cert: &X509| {
+            let since_1970 = Asn1Time::from_unix(0)?.diff(cert.not_after())?;
+            Ok((cert.to_der()?, i64::from(since_1970.days) * 86_400 + i64::from(since_1970.secs)))
+        };
+        let encoded: Result<(Vec<_>, Vec<_>), openssl::error::ErrorStack> =
+            certificates.iter().map(encode).collect();
+        let (der, expiries) = encoded.map_err(|_| self.fault("holds a damaged certificate"))?;
+        Ok(Certificates { der, expiry: expiries.into_iter().reduce(pick).unwrap_or_default() })
+    }
+}
+
+/// OpenSSL takes a C string, which ends at the first NUL.
+fn phrase(password: &Option<Secret>) -> &str {
+    password.as_ref().and_then(|password| password.0.split('\0').next()).unwrap_or_default()
+}

@@ -1,0 +1,75 @@
+use super::{choices, sections};
+use crate::{FilePath, MappingRules, Secret};
+
+sections! {
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct ClientTls {
+        /// The CAs to trust: PEM, DER or PKCS#12. Default: the system's.
+        pub ca: Option<FilePath>,
+        /// The password of a PKCS#12 `ca`.
+        pub ca_password: Option<Secret>,
+        /// The proxy's own certificate chain, for a server that asks for one.
+        pub cert: Option<FilePath>,
+        /// Its private key. Default: the one in the `cert` file.
+        pub key: Option<FilePath>,
+        /// A PKCS#12 store, in place of `cert` and `key`.
+        pub keystore: Option<FilePath>,
+        /// The password of the key or the keystore.
+        pub password: Option<Secret>,
+    }
+
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct GatewayTls {
+        /// The certificate chain that clients see.
+        pub cert: Option<FilePath>,
+        /// Its private key. Default: the one in the `cert` file.
+        pub key: Option<FilePath>,
+        /// A PKCS#12 store, in place of `cert` and `key`.
+        pub keystore: Option<FilePath>,
+        /// The password of the key or the keystore.
+        pub password: Option<Secret>,
+        /// The CAs of client certificates: PEM, DER or PKCS#12.
+        pub client_ca: Option<FilePath>,
+        /// The password of a PKCS#12 `clientCa`.
+        pub client_ca_password: Option<Secret>,
+        /// Whether clients show a certificate. Default: `required` with a `clientCa`, else `off`.
+        pub client_auth: Option<ClientAuth>,
+        /// The part of a client's certificate that names it. Default: `subject`.
+        pub principal_from: PrincipalSource,
+        /// Applied to that name, with the syntax of Kafka's `ssl.principal.mapping.rules`.
+        pub principal_mapping_rules: MappingRules,
+    }
+}
+
+choices! {
+    pub enum ClientAuth {
+        Required,
+        #[serde(alias = "requested")]
+        Optional,
+        #[serde(alias = "none")]
+        Off,
+    }
+
+    #[derive(Default)]
+    pub enum PrincipalSource {
+        /// The subject, as Kafka spells it.
+        #[default]
+        Subject,
+        /// The one `spiffe://` URI among the alternative names.
+        Spiffe,
+        /// The first DNS name among them.
+        Dns,
+    }
+}
+
+impl GatewayTls {
+    pub fn client_auth(&self) -> ClientAuth {
+        self.client_auth.unwrap_or(if self.client_ca.is_some() {
+            ClientAuth::Required
+        } else {
+            ClientAuth::Off
+        })
+    }
+}

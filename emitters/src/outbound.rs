@@ -1,0 +1,90 @@
+//! TLS and HTTP for the connections that the proxy opens itself.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kwitness_config::ClientTls;
+use kwitness_config::material::{Certificates, Fault, Identity};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{
+    ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, WantsVerifier, WantsVersions,
+};
+
+pub use ureq::Agent;
+
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+/// TLS 1.2 and 1.3.
+pub fn with_versions<Side: ConfigSide>(
+    builder: ConfigBuilder<Side, WantsVersions>,
+) -> ConfigBuilder<Side, WantsVerifier> {
+    builder
+        .with_safe_default_protocol_versions()
+        .expect("the provider has cipher suites for both versions")
+}
+
+pub fn tls_config(config: &ClientTls) -> Result<ClientConfig, Fault> {
+    let builder = with_versions(ClientConfig::builder_with_provider(provider()))
+        .with_root_certificates(root_store(config.cas()?.as_ref(), "ca")?);
+    Ok(match config.identity()? {
+        Some(identity) => builder.with_client_cert_resolver(signer(identity)?),
+        None => builder.with_no_client_auth(),
+    })
+}
+
+/// It follows no redirect, which could carry credentials elsewhere, and takes no status for an error.
+pub fn http_agent(config: &ClientTls, timeout: Duration) -> Result<ureq::Agent, Fault> {
+    use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
+    let owned = |der: &[u8]| Certificate::from_der(der).to_owned();
+    let roots: Vec<_> = roots(config.cas()?.as_ref()).iter().map(|der| owned(der)).collect();
+    let identity = config.identity()?.map(|identity| {
+        let chain: Vec<_> = identity.chain.der.iter().map(|der| owned(der)).collect();
+        let key = PrivateKey::from_pem(identity.key_pem().as_bytes())
+            .map_err(|error| Fault { key: "key", cause: error.to_string() })?;
+        Ok(ClientCert::new_with_certs(&chain, key))
+    });
+    let tls = TlsConfig::builder()
+        .unversioned_rustls_crypto_provider(provider())
+        .root_certs(RootCerts::new_with_certs(&roots))
+        .client_cert(identity.transpose()?)
+        .build();
+    let agent = ureq::Agent::config_builder().tls_config(tls).timeout_global(Some(timeout));
+    let agent = agent.user_agent(concat!("kwitness/", env!("CARGO_PKG_VERSION")));
+    Ok(agent.max_redirects(0).http_status_as_error(false).build().new_agent())
+}
+
+/// `None` gives the system's CAs.
+pub fn root_store(cas: Option<&Certificates>, key: &'static str) -> Result<RootCertStore, Fault> {
+    let mut store = RootCertStore::empty();
+    match store.add_parsable_certificates(roots(cas)) {
+        (0, _) => Err(Fault { key, cause: "no usable CA certificate was found".into() }),
+        _ => Ok(store),
+    }
+}
+
+fn roots(cas: Option<&Certificates>) -> Vec<CertificateDer<'static>> {
+    match cas {
+        Some(cas) => cas.der.iter().cloned().map(Into::into).collect(),
+        None => rustls_native_certs::load_native_certs().certs,
+    }
+}
+
+pub fn signer(identity: Identity) -> Result<Arc<SingleCertAndKey>, Fault> {
+    let unsupported = |_| Fault {
+        key: "key",
+        cause:
+            "the key must be RSA of at least 2048 bits, ECDSA on P-256, P-384 or P-521, or Ed25519"
+                .into(),
+    };
+    let key = rustls::crypto::aws_lc_rs::sign::any_supported_type(&PrivateKeyDer::Pkcs8(
+        identity.pkcs8.into(),
+    ))
+    .map_err(unsupported)?;
+    Ok(Arc::new(
+        CertifiedKey::new(identity.chain.der.into_iter().map(Into::into).collect(), key).into(),
+    ))
+}

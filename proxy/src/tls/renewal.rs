@@ -1,0 +1,127 @@
+//! Picks up renewed certificates. Open connections keep what they started with.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use kwitness_config::material::Fault;
+use kwitness_emitters::telemetry;
+use parking_lot::Mutex;
+
+const POLL: Duration = Duration::from_secs(1);
+
+pub(super) struct Loaded<T> {
+    pub config: T,
+    pub identity_expiry: Option<i64>,
+    pub ca_expiry: Option<i64>,
+}
+
+type Load<T> = Box<dyn Fn() -> Result<Loaded<T>, Fault> + Send + Sync>;
+
+/// A TLS configuration that follows its files.
+pub struct Renewable<T> {
+    current: ArcSwap<T>,
+    load: Load<T>,
+    cluster: String,
+    endpoint: String,
+    files: Vec<PathBuf>,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// A digest of the files as last tried. Times and sizes miss a swapped symbolic link.
+    tried: Vec<u8>,
+    expiries: [Option<i64>; 2],
+}
+
+pub trait Renew: Send + Sync {
+    fn renew(&self);
+}
+
+impl<T> Renewable<T> {
+    pub(super) fn new(
+        cluster: &str,
+        endpoint: String,
+        files: Vec<PathBuf>,
+        load: impl Fn() -> Result<Loaded<T>, Fault> + Send + Sync + 'static,
+    ) -> Result<Arc<Self>, Fault> {
+        let tried = digest(&files);
+        let Loaded { config, identity_expiry, ca_expiry } = load()?;
+        let state = Mutex::new(State { tried, expiries: [identity_expiry, ca_expiry] });
+        let current = ArcSwap::from_pointee(config);
+        Ok(Arc::new(Self {
+            current,
+            load: Box::new(load),
+            cluster: cluster.into(),
+            endpoint,
+            files,
+            state,
+        }))
+    }
+
+    pub fn current(&self) -> Arc<T> {
+        self.current.load_full()
+    }
+
+    /// When the certificate that the proxy shows expires, in seconds since 1970.
+    pub fn expiry(&self) -> Option<i64> {
+        self.state.lock().expiries[0]
+    }
+}
+
+impl<T: Send + Sync> Renew for Renewable<T> {
+    fn renew(&self) {
+        let (mut state, found) = (self.state.lock(), digest(&self.files));
+        if state.tried != found {
+            state.tried = found;
+            match (self.load)() {
+                Ok(loaded) => {
+                    self.current.store(Arc::new(loaded.config));
+                    state.expiries = [loaded.identity_expiry, loaded.ca_expiry];
+                    tracing::info!(
+                        "{} {}: the renewed certificates are in use",
+                        self.cluster,
+                        self.endpoint
+                    );
+                }
+                // A certificate and its key are seldom replaced in the same instant.
+                Err(fault) => {
+                    telemetry::key_reload_errors().increment(1);
+                    tracing::warn!(
+                        "{} {}: the old certificates stay in use: {fault}",
+                        self.cluster,
+                        self.endpoint
+                    );
+                }
+            }
+        }
+        for (role, expiry) in ["identity", "ca"].into_iter().zip(state.expiries) {
+            if let Some(expiry) = expiry {
+                telemetry::certificate_expiry(&self.cluster, &self.endpoint, role)
+                    .set(expiry as f64);
+            }
+        }
+    }
+}
+
+pub fn watch(all: Vec<Arc<dyn Renew>>) -> std::io::Result<()> {
+    if all.is_empty() {
+        return Ok(());
+    }
+    let renew_all = move || all.iter().for_each(|one| one.renew());
+    renew_all();
+    let forever = move || {
+        loop {
+            std::thread::sleep(POLL);
+            renew_all();
+        }
+    };
+    std::thread::Builder::new().name("certificates".into()).spawn(forever).map(drop)
+}
+
+fn digest(files: &[PathBuf]) -> Vec<u8> {
+    let mut digest = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
+    files.iter().for_each(|file| digest.update(&std::fs::read(file).unwrap_or_default()));
+    digest.finish().as_ref().into()
+}
