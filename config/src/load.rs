@@ -17,6 +17,8 @@ pub struct Source {
     text: String,
     variables: BTreeMap<String, String>,
     flags: Vec<Override>,
+    /// Emitters from the command line. They replace the default log, but nothing in the file.
+    outputs: Vec<Override>,
 }
 
 /// A valid configuration.
@@ -51,6 +53,20 @@ impl Source {
         self
     }
 
+    /// Adds one entry to `audit.emitters`.
+    pub fn with_emitter(mut self, flag: &str, yaml: &str) -> Self {
+        self.outputs.push(Override {
+            origin: flag.into(),
+            path: "audit.emitters.+".into(),
+            value: yaml.into(),
+        });
+        self
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
     pub fn load(&self) -> Result<Loaded, Error> {
         let name =
             self.file.as_ref().map_or("configuration".into(), |path| path.display().to_string());
@@ -69,14 +85,16 @@ impl Source {
         let mut digest = digest::Context::new(&digest::SHA256);
         digest.update(&bytes);
         let (from_variables, mut warnings) = self.variable_overrides(&text);
-        for change in from_variables.iter().chain(&self.flags) {
-            change.apply(&mut root)?;
-            digest.update(format!("\n{}={}", change.path, change.value).as_bytes());
-        }
-        if root.nearest("audit").child("emitters").is_none() {
-            let value = "[{log: {}}, {metrics: {}}]".into();
+        let changes: Vec<_> = from_variables.iter().chain(&self.flags).collect();
+        changes.iter().try_for_each(|change| change.apply(&mut root))?;
+        if root.child("audit").and_then(|audit| audit.child("emitters")).is_none() {
+            let value = if self.outputs.is_empty() { "[log, metrics]" } else { "[metrics]" }.into();
             Override { origin: "default".into(), path: "audit.emitters".into(), value }
                 .apply(&mut root)?;
+        }
+        self.outputs.iter().try_for_each(|output| output.apply(&mut root))?;
+        for change in changes.into_iter().chain(&self.outputs) {
+            digest.update(format!("\n{}={}", change.path, change.value).as_bytes());
         }
         root.name_paths(String::new());
 

@@ -84,7 +84,7 @@ pub(crate) fn path_of_variable(name: &str, schema: &Json) -> Option<String> {
     properties.iter().find_map(|(key, schema)| step(&screaming_snake(key), key, schema))
 }
 
-fn screaming_snake(key: &str) -> String {
+pub(crate) fn screaming_snake(key: &str) -> String {
     let mut spelled = String::new();
     for c in key.chars() {
         if c.is_ascii_uppercase() {

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use crate::{ClientAuth, Config, Error, Gateway, OAuth, Settings, VirtualCluster};
+use kwitness_events::{Redaction, Scope};
+
+use crate::{AuditRule, ClientAuth, Config, Error, Gateway, OAuth, Settings, VirtualCluster};
 
 const MAX_BROKER_PORTS: i32 = 4096;
 
@@ -41,11 +43,14 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
         }
         check_oauth(&cluster.oauth, &format!("{path}.oauth"), document)?;
     }
+    for (index, rule) in config.audit.rules.iter().enumerate() {
+        check_rule(rule, &format!("audit.rules.{index}"), document)?;
+    }
     if config.audit.queue_size.0 < 4096 {
         return Err(document
             .error("audit.queueSize", "the queue needs at least 4KiB; give a unit, as in 64MiB"));
     }
-    if config.audit.emitters.is_empty() {
+    if config.audit.enabled && config.audit.emitters.is_empty() {
         warnings.push("audit.emitters is empty, so events go nowhere".into());
     }
     Ok(warnings)
@@ -58,6 +63,36 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
         1..=100 if is_plain => Ok(()),
         _ => Err(format!("the name `{name}` must be 1 to 100 letters, digits, `.`, `-` or `_`")),
     }
+}
+
+fn check_rule(rule: &AuditRule, path: &str, document: &Settings) -> Result<(), Error> {
+    if let Some(kind) = rule.events.iter().flatten().find(|kind| kind.scope() == Scope::Process) {
+        return Err(document.error(
+            &format!("{path}.events"),
+            format!("{} is always recorded: rules apply to session events", kind.name()),
+        ));
+    }
+    if rule.omit.is_empty() {
+        return Ok(());
+    }
+    let schema = kwitness_events::schema::events();
+    let groups =
+        schema["$defs"].as_object().into_iter().flat_map(|definitions| definitions.values());
+    let fields: Vec<_> = groups
+        .filter_map(|group| group["properties"].as_object())
+        .flat_map(|fields| fields.keys().map(String::as_str))
+        .collect();
+    for field in rule.omit.iter().filter_map(|path| path.split('.').next()) {
+        let wrong = |cause| Err(document.error(&format!("{path}.omit"), cause));
+        if Redaction::KEPT.contains(&field) {
+            return wrong(format!(
+                "`{field}` cannot be omitted: the trail is ordered, counted and verified by it"
+            ));
+        } else if !fields.contains(&field) {
+            return wrong(Error::unknown_name("field", field, &fields));
+        }
+    }
+    Ok(())
 }
 
 fn lent_identity(cluster: &VirtualCluster, gateway: &Gateway) -> Option<String> {

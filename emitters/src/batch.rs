@@ -44,7 +44,7 @@ impl<'a> Record<'a> {
         serde_json::from_slice(self.json)
     }
 
-    /// The whole event, typed.
+    /// The whole event, typed. It fails where a rule has omitted a field that the type requires.
     pub fn parse(&self) -> serde_json::Result<Line> {
         serde_json::from_slice(self.json)
     }

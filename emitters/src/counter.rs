@@ -47,4 +47,9 @@ impl Emitter for EventCounter {
         }
         Ok(())
     }
+
+    /// Counters start at zero with the process.
+    fn wants_backlog(&self) -> bool {
+        false
+    }
 }

@@ -11,6 +11,11 @@ pub trait Emitter: Send {
     /// Returns once the destination has the whole batch. After an error the bus reports the cause,
     /// waits, and offers the same batch again.
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()>;
+
+    /// Whether it should get events from before it was started that others have left undelivered.
+    fn wants_backlog(&self) -> bool {
+        true
+    }
 }
 
 /// Makes the emitters of one type. Add it to a [`crate::Registry`].

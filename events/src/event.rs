@@ -6,7 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::body::{fields, is_false};
-use crate::{Body, Timestamp};
+use crate::{Body, Redaction, Timestamp};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -15,12 +15,14 @@ pub struct Event {
     pub request: Option<RequestRef>,
     pub coalesced: Option<Coalesced>,
     pub body: Body,
+    /// What is hidden when the event is written.
+    pub redaction: Option<Arc<Redaction>>,
 }
 
 impl Event {
     /// An event that belongs to no session.
     pub fn of_process(timestamp: Timestamp, body: Body) -> Self {
-        Self { timestamp, session: None, request: None, coalesced: None, body }
+        Self { timestamp, session: None, request: None, coalesced: None, body, redaction: None }
     }
 }
 

@@ -24,7 +24,7 @@ impl LineWriter {
 
     /// Appends one event and its line break to `out`.
     pub fn write(&mut self, event: &Event, seq: u64, age_micros: u64, out: &mut Vec<u8>) {
-        let kind = event.body.kind();
+        let (kind, start) = (event.body.kind(), out.len());
         out.extend_from_slice(b"{\"timestamp\":\"");
         event.timestamp.write(out);
         out.extend_from_slice(b"\",\"event\":\"");
@@ -48,8 +48,23 @@ impl LineWriter {
             append_fields(out, |json| coalesced.serialize(json));
         }
         append_fields(out, |json| event.body.serialize_fields(json));
-        out.extend_from_slice(b"}\n");
+        out.push(b'}');
+        if let Some(redaction) = &event.redaction {
+            let mut fields =
+                serde_json::from_slice(&out[start..]).expect("the line was just written");
+            redaction.apply(&mut fields);
+            out.truncate(start);
+            write_json(&fields, out);
+        }
+        out.push(b'\n');
     }
+}
+
+/// Appends `value` as JSON that is safe to show on a terminal.
+pub fn write_json(value: &impl Serialize, out: &mut Vec<u8>) {
+    value
+        .serialize(&mut Json::with_formatter(out, PrintableJson))
+        .expect("events have string keys, and a Vec takes every write");
 }
 
 fn append_number(out: &mut Vec<u8>, label: &[u8], number: u64) {

@@ -7,6 +7,7 @@ mod event;
 mod json;
 mod line;
 mod offsets;
+mod redaction;
 pub mod reference;
 pub mod schema;
 pub mod text;
@@ -15,8 +16,9 @@ mod vocabulary;
 
 pub use body::*;
 pub use event::{Coalesced, Event, Process, RequestRef, Session};
-pub use json::LineWriter;
+pub use json::{LineWriter, write_json};
 pub use line::{Head, Line};
 pub use offsets::{OffsetRange, Offsets};
+pub use redaction::{Pseudonyms, Redaction};
 pub use time::Timestamp;
 pub use vocabulary::{Op, ResourceType};

@@ -22,7 +22,7 @@ pub enum Op {
     TwoPhaseCommit,
 }
 
-/// The type of a resource.
+/// The type of a resource. ACLs know the first six; the others appear only in `AdminChange`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub enum ResourceType {
     Topic,
@@ -31,4 +31,10 @@ pub enum ResourceType {
     TransactionalId,
     DelegationToken,
     User,
+    Broker,
+    BrokerLogger,
+    ClientMetrics,
+    Quota,
+    Feature,
+    Acl,
 }

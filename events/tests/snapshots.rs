@@ -60,6 +60,31 @@ fn example(kind: Kind) -> Body {
             reason: "the broker refused the login: SASL_AUTHENTICATION_FAILED".into(),
             reauthentication: true,
         }),
+        Kind::ConfigReload => Body::ConfigReload(ConfigReload {
+            outcome: ReloadOutcome::Success,
+            path: Some("kwitness.yaml".into()),
+            config_digest: Some("9f86".into()),
+            changed: vec!["audit.rules".into()],
+            needs_restart: vec!["limits".into()],
+            reason: None,
+        }),
+        Kind::AdminChange => Body::AdminChange(Box::new(AdminChange {
+            action: Action::AlterConfig,
+            op: Some(Op::AlterConfigs),
+            resource_type: ResourceType::Topic,
+            resource_name: Some("payments".into()),
+            topic_id: None,
+            outcome: ChangeOutcome::Success,
+            error: None,
+            validate_only: false,
+            admin_like: false,
+            request: Some(
+                serde_json::json!({"configs": [{"name": "retention.ms", "configOperation": "SET", "value": "60000"}]}),
+            ),
+            response: Some(serde_json::json!({"errorCode": 0})),
+            before: Some(serde_json::json!({"retention.ms": "604800000"})),
+            after: Some(serde_json::json!({"retention.ms": "60000"})),
+        })),
         Kind::ClientSessionExpired => Body::ClientSessionExpired(SessionExpired {}),
         Kind::ClientTlsHandshakeSuccess => Body::ClientTlsHandshakeSuccess(TlsSuccess {
             protocol: "TLSv1.3".into(),
@@ -128,11 +153,15 @@ fn line(body: Body, client_id: &str) -> String {
             ..Session::default()
         }));
     }
-    if event.body.resource().is_some() {
-        event.request = Some(RequestRef {
-            api: if event.body.op() == Some(Op::Read) { "Fetch" } else { "Produce" }.into(),
-            correlation_id: 17,
-        });
+    if let Some(op) = event.body.op() {
+        let api = match op {
+            Op::Read => "Fetch",
+            Op::Write => "Produce",
+            Op::Delete => "DeleteRecords",
+            Op::Describe => "Metadata",
+            _ => "IncrementalAlterConfigs",
+        };
+        event.request = Some(RequestRef { api: api.into(), correlation_id: 17 });
     }
     if event.body.kind() == Kind::Read {
         event.coalesced = Some(Coalesced {

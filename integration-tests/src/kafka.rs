@@ -204,7 +204,7 @@ impl Kafka {
             "-Dfile.encoding=UTF-8",
             "-Dstderr.encoding=UTF-8",
         ]);
-        command.arg("-Dorg.slf4j.simpleLogger.log.kafka.authorizer.logger=debug");
+        command.arg("-Dorg.slf4j.simpleLogger.log.kafka.authorizer.logger=trace");
         command.arg(format!(
             "-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls=file:{}/jwks.json",
             self.folder.display()

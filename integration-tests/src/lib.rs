@@ -10,6 +10,7 @@ pub mod kafka;
 pub mod kerberos;
 pub mod librdkafka;
 pub mod pki;
+pub mod probe;
 pub mod process;
 pub mod proxy;
 pub mod raw;

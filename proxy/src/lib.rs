@@ -24,3 +24,10 @@ mod wire;
 
 pub use cli::main;
 pub use {kwitness_config as config, kwitness_emitters as emitters, kwitness_events as events};
+
+/// For this project's own tests, benchmarks and fuzz targets. It can change in any release.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::api::{Api, markdown as api_reference};
+    pub use crate::wire::{Draft, Layout, Message, Value, View};
+}

@@ -1,4 +1,7 @@
-//! A configuration with its emitters validated and its keys read: all that can be known before anything is started.
+//! A configuration with its emitters validated and its keys read: all that can be known before
+//! anything is started.
+
+use std::sync::Arc;
 
 use kwitness_config::{Config, Loaded, Source};
 use kwitness_emitters::{Context, Prepared, Registry};
@@ -10,30 +13,38 @@ pub struct Plan {
     pub config: Config,
     pub digest: String,
     pub emitters: Vec<Prepared>,
+    pub context: Context,
+    pub rules: Arc<Rules>,
     pub sites: Sites,
     pub warnings: Vec<String>,
 }
 
 impl Plan {
-    pub fn load(source: &Source, registry: &Registry) -> Result<Self, kwitness_config::Error> {
+    /// For a reload, `running` is the plan in force: its emitters' context stays, and so does
+    /// whether auditing is on.
+    pub fn load(
+        source: &Source,
+        registry: &Registry,
+        running: Option<&Self>,
+    ) -> Result<Self, kwitness_config::Error> {
         let Loaded { config, digest, mut warnings, document } = source.load()?;
-        let emitters = registry.prepare(&config.audit.emitters, &mut warnings)?;
+        let is_auditing = running.map_or(&config, |running| &running.config).audit.enabled;
+        let mut emitters = registry.prepare(&config.audit.emitters, &mut warnings)?;
+        emitters.retain(|_| is_auditing);
+        let context = running.map(|running| running.context.clone()).unwrap_or_else(|| {
+            let clusters =
+                config.virtual_clusters.iter().map(|cluster| cluster.name.clone()).collect();
+            Context::new(config.instance_name.clone().unwrap_or_else(host_name), clusters)
+        });
+        let own_topics =
+            emitters.iter().filter_map(|emitter| Some(emitter.trail_topic()?.1)).collect();
+        let mut rules = Rules::load(&config, &document, context.kafka_client_id(), own_topics)?;
+        if let Some(running) = running {
+            rules.carry_over(&running.rules, &config);
+        }
         let sites = Sites::load(&config, &document)?;
         warnings.extend(sites.expired());
-        Ok(Self { config, digest, emitters, sites, warnings })
-    }
-
-    /// Each call makes a new secret client id.
-    pub fn emitter_context(&self) -> Context {
-        let clusters =
-            self.config.virtual_clusters.iter().map(|cluster| cluster.name.clone()).collect();
-        Context::new(self.config.instance_name.clone().unwrap_or_else(host_name), clusters)
-    }
-
-    pub fn rules(&self, context: &Context) -> Rules {
-        let own_topics =
-            self.emitters.iter().filter_map(|emitter| Some(emitter.trail_topic()?.1)).collect();
-        Rules::new(self.config.audit.clone(), context.kafka_client_id().into(), own_topics)
+        Ok(Self { config, digest, emitters, context, rules: Arc::new(rules), sites, warnings })
     }
 }
 

@@ -1,11 +1,17 @@
 use kwitness_events::{Kind, Op, ResourceType};
 
 use super::{EmitterConfig, choices, sections};
-use crate::{Glob, Interval, Size};
+use crate::{FilePath, Glob, Interval, Network, Regex, Size};
 
 sections! {
     #[serde(default)]
     pub struct Audit {
+        /// `false` leaves a plain proxy: no events and no emitters. A policy still applies. Default: true.
+        pub enabled: bool,
+        /// Which decisions become events. Default: `ON_DENY_AND_ALLOW`.
+        pub condition: Condition,
+        /// Replaces principals and addresses in every event.
+        pub pseudonyms: Option<PseudonymConfig>,
         /// The first rule that matches an event sets its level. Without one it is `request`.
         pub rules: Vec<AuditRule>,
         /// How long repeats are gathered into one event. `0s` gives one event for each occurrence.
@@ -27,14 +33,43 @@ sections! {
     pub struct AuditRule {
         /// Event names.
         pub events: Option<Vec<Kind>>,
+        /// Kafka APIs, such as `Fetch`.
+        pub apis: Option<Vec<String>>,
         /// ACL operations.
         pub ops: Option<Vec<Op>>,
         /// Resource types.
         pub resource_types: Option<Vec<ResourceType>>,
         /// Patterns for the resource's name.
         pub resource_names: Option<Vec<Glob>>,
-        /// How much is recorded.
+        /// Patterns for the principal.
+        pub principals: Option<Vec<Glob>>,
+        /// A regular expression that is found in the principal.
+        pub principal_regex: Option<Regex>,
+        /// The rule does not match these principals.
+        pub exclude_principals: Option<Vec<Glob>>,
+        /// The rule does not match a principal in which this is found.
+        pub exclude_principal_regex: Option<Regex>,
+        /// Patterns for the client id, which the client chooses.
+        pub client_ids: Option<Vec<Glob>>,
+        /// The client's networks.
+        pub peers: Option<Vec<Network>>,
+        /// Patterns for the virtual cluster.
+        pub virtual_clusters: Option<Vec<Glob>>,
+        /// How much is recorded. Default: `request`.
+        #[serde(default)]
         pub level: Level,
+        /// Fields to leave out, by dotted path, such as `request.configs.value`.
+        #[serde(default)]
+        pub omit: Vec<String>,
+    }
+
+    pub struct PseudonymConfig {
+        /// A file of at least 16 secret bytes. The same key gives the same pseudonyms.
+        pub key_file: FilePath,
+        /// Default: true.
+        pub principals: Option<bool>,
+        /// Default: true.
+        pub addresses: Option<bool>,
     }
 
     #[serde(default)]
@@ -47,14 +82,30 @@ sections! {
 }
 
 choices! {
-    #[derive(PartialOrd, Ord)]
+    #[derive(Default, PartialOrd, Ord)]
     pub enum Level {
         /// No event.
         None,
         /// The event without bodies.
         Metadata,
         /// Adds what was asked.
+        #[default]
         Request,
+        /// Adds what was answered.
+        Response,
+        /// Adds the configuration before and after.
+        State,
+    }
+
+    pub enum Condition {
+        #[serde(rename = "NONE")]
+        None,
+        #[serde(rename = "ON_DENY")]
+        OnDeny,
+        #[serde(rename = "ON_ALLOW")]
+        OnAllow,
+        #[serde(rename = "ON_DENY_AND_ALLOW")]
+        OnDenyAndAllow,
     }
 
     pub enum WhenFull {
@@ -68,6 +119,9 @@ choices! {
 impl Default for Audit {
     fn default() -> Self {
         Self {
+            enabled: true,
+            condition: Condition::OnDenyAndAllow,
+            pseudonyms: None,
             rules: Vec::new(),
             coalesce: Coalesce::default(),
             trail_topics: Vec::new(),

@@ -1,6 +1,6 @@
 use std::ops::RangeInclusive;
 
-use super::{ClientTls, GatewayTls, OAuth, sections};
+use super::{Authorization, ClientTls, GatewayTls, OAuth, sections};
 use crate::{Address, Host, HostPattern, Network, Servers, Span};
 
 const DEFAULT_BROKER_PORTS: i32 = 32;
@@ -17,6 +17,8 @@ sections! {
         /// How OAUTHBEARER tokens are read and verified.
         #[serde(default)]
         pub oauth: OAuth,
+        /// The proxy's own policy. Without one, only the brokers decide.
+        pub authorization: Option<Authorization>,
     }
 
     pub struct Target {

@@ -5,6 +5,7 @@ mod cluster;
 mod emitter;
 mod limits;
 mod oauth;
+mod policy;
 mod tls;
 
 use std::num::NonZeroUsize;
@@ -14,6 +15,7 @@ pub use cluster::*;
 pub use emitter::*;
 pub use limits::*;
 pub use oauth::*;
+pub use policy::*;
 pub use tls::*;
 
 use crate::{Address, Interval};

@@ -2,6 +2,7 @@
 
 mod gaps;
 mod outlet;
+mod replace;
 mod sequencer;
 #[cfg(test)]
 mod tests;
@@ -19,7 +20,7 @@ use tokio::sync::Notify;
 pub use self::outlet::Delivery;
 use self::outlet::Outlet;
 use self::sequencer::Sequencer;
-use crate::queue::{Index, Memory, Volume};
+use crate::queue::{Index, Memory, Position, Volume};
 use crate::{Emitter, telemetry};
 
 /// Events waiting to be numbered. Beyond this, sessions wait whatever `whenFull` says: the
@@ -45,6 +46,7 @@ struct Shared {
     /// Signalled with `index` when events are appended or an outlet moves.
     progress: Condvar,
     outlets: Mutex<Vec<Arc<Outlet>>>,
+    held_from: Mutex<Option<Position>>,
     inbox: Mutex<Inbox>,
     inbox_filled: Condvar,
     is_holding: AtomicBool,
@@ -79,6 +81,7 @@ impl Bus {
             index: Arc::new(Mutex::new(index)),
             progress: Condvar::new(),
             outlets: Mutex::default(),
+            held_from: Mutex::default(),
             inbox: Mutex::default(),
             inbox_filled: Condvar::new(),
             is_holding: AtomicBool::new(false),

@@ -24,6 +24,7 @@ pub(super) struct Outlet {
     /// The latest cause, and when a cause was last printed.
     fault: Mutex<Option<(String, Instant)>>,
     is_cancelled: AtomicBool,
+    retires_at: Mutex<Option<Position>>,
     /// Whether it has lost events since it last caught up.
     is_overrun: AtomicBool,
 }
@@ -43,6 +44,7 @@ impl Outlet {
             gaps: Mutex::default(),
             position: Mutex::new(position),
             fault: Mutex::default(),
+            retires_at: Mutex::default(),
             is_cancelled: AtomicBool::new(false),
             is_overrun: AtomicBool::new(false),
         })
@@ -102,6 +104,15 @@ impl Outlet {
         if printed.is_none() {
             tracing::error!("emitter {} cannot deliver: {cause}", self.name);
         }
+    }
+
+    /// Lets the emitter finish what comes before `mark`, and then stop.
+    pub fn retire_at(&self, mark: Position) {
+        *self.retires_at.lock() = Some(mark);
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retires_at.lock().is_some_and(|mark| self.position() >= mark)
     }
 
     pub fn cancel(&self) {

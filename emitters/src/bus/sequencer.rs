@@ -139,6 +139,9 @@ impl Sequencer {
 
     fn make_room(&mut self) {
         while let Some(oldest) = self.writer.removable() {
+            if self.shared.held_from.lock().is_some_and(|held| held < oldest.end()) {
+                return;
+            }
             let mut behind = self.shared.outlets();
             behind.retain(|outlet| outlet.position() < oldest.end());
             let may_drop =

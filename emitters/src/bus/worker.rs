@@ -34,7 +34,7 @@ struct Worker {
 
 impl Worker {
     fn run(mut self) {
-        while !self.outlet.is_cancelled() {
+        while !self.outlet.is_cancelled() && !self.outlet.is_retired() {
             let position = self.outlet.position();
             match self.reader.next(position) {
                 Ok(Next::Batch(batch, after)) => self.deliver(&batch, after),
@@ -46,6 +46,8 @@ impl Worker {
                 }
             }
         }
+        self.outlet.cancel();
+        self.shared.announce_progress();
     }
 
     fn deliver(&mut self, batch: &Batch, after: Position) {
@@ -98,8 +100,9 @@ impl Worker {
     fn wait_for_events(&self, position: Position) {
         self.outlet.set_overrun(false);
         let a_while = Instant::now() + Duration::from_secs(1);
-        self.shared
-            .wait_until(a_while, |index| index.end() > position || self.outlet.is_cancelled());
+        self.shared.wait_until(a_while, |index| {
+            index.end() > position || self.outlet.is_cancelled() || self.outlet.is_retired()
+        });
     }
 
     fn pause(&self, time: Duration) {

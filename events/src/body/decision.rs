@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{fields, words};
+use super::{fields, is_false, words};
 use crate::{Op, ResourceType};
 
 fields! {
@@ -12,6 +12,9 @@ fields! {
         pub op: Op,
         /// Present when the wire does not show which operation was decided: it was one of these.
         pub possible_ops: Option<Vec<Op>>,
+        /// Present when this operation on the cluster would also have granted it. The wire does not
+        /// show which of the two did.
+        pub or_cluster_op: Option<Op>,
         /// The type of the resource.
         pub resource_type: ResourceType,
         /// The name of the resource. Absent when the wire does not show it.
@@ -20,6 +23,16 @@ fields! {
         pub topic_id: Option<Uuid>,
         /// Who decided.
         pub decided_by: Decider,
+        /// The name of the proxy's policy.
+        pub policy_name: Option<Arc<str>>,
+        /// The rule of that policy that decided. Absent in a denial when no rule matched.
+        pub matched_rule: Option<Arc<str>>,
+        /// Present when the policy is in `dryRun` mode, so that the decision had no effect.
+        #[serde(default, skip_serializing_if = "is_false")]
+        pub dry_run: bool,
+        /// Present the first time that the broker lets a session use cluster-admin rights.
+        #[serde(default, skip_serializing_if = "is_false")]
+        pub admin_like: bool,
     }
 }
 
@@ -41,6 +54,11 @@ impl Decision {
             resource_name,
             topic_id: None,
             decided_by: Decider::Broker,
+            or_cluster_op: None,
+            policy_name: None,
+            matched_rule: None,
+            dry_run: false,
+            admin_like: false,
         }
     }
 }

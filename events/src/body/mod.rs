@@ -1,5 +1,6 @@
 //! What each kind of event says beyond the fields that all events share.
 
+mod change;
 mod connection;
 mod data;
 mod decision;
@@ -10,6 +11,7 @@ mod tls;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use change::*;
 pub use connection::*;
 pub use data::*;
 pub use decision::*;
@@ -89,6 +91,8 @@ events! {
     Process ProxyStartup(ProxyStartup) v 1,
     /// The proxy closed every session and stopped. A process without this event crashed.
     Process ProxyCleanShutdown(ProxyCleanShutdown) v 1,
+    /// The configuration was read again, on SIGHUP.
+    Process ConfigReload(ConfigReload) v 1,
     /// One emitter will never deliver a range of events.
     Process EventsDropped(EventsDropped) v 1,
     /// A client connected.
@@ -121,6 +125,8 @@ events! {
     Session Write(Write) v 1,
     /// The records at the start of a partition were deleted.
     Session Delete(Delete) v 1,
+    /// A client asked to change one resource of the cluster.
+    Session AdminChange(Box<AdminChange>) v 1,
     /// A peer sent something that the proxy will not forward. The connection is closed.
     Session ProtocolViolation(ProtocolViolation) v 1,
 }
@@ -143,6 +149,9 @@ impl Body {
             Self::Read(Read { topic, .. }) | Self::Write(Write { topic, .. }) => {
                 Some((Topic, topic.topic_name.as_deref().unwrap_or("")))
             }
+            Self::AdminChange(change) => {
+                Some((change.resource_type, change.resource_name.as_deref().unwrap_or("")))
+            }
             Self::Delete(delete) => Some((Topic, &delete.topic_name)),
             _ => None,
         }
@@ -152,6 +161,7 @@ impl Body {
     pub fn op(&self) -> Option<crate::Op> {
         match self {
             Self::OperationAllowed(decision) | Self::OperationDenied(decision) => Some(decision.op),
+            Self::AdminChange(change) => change.op,
             Self::Read(_) => Some(crate::Op::Read),
             Self::Write(_) => Some(crate::Op::Write),
             Self::Delete(_) => Some(crate::Op::Delete),

@@ -19,6 +19,22 @@ fields! {
         pub outcome: ShutdownOutcome,
     }
 
+    pub struct ConfigReload {
+        /// Whether the file was taken.
+        pub outcome: ReloadOutcome,
+        /// The file.
+        pub path: Option<String>,
+        /// The digest of the file that was taken.
+        pub config_digest: Option<String>,
+        /// The sections whose changes are now in force.
+        pub changed: Vec<String>,
+        /// The sections whose changes take a restart. The old values stay in force.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub needs_restart: Vec<String>,
+        /// Why the file was rejected.
+        pub reason: Option<String>,
+    }
+
     pub struct EventsDropped {
         /// The emitter that missed the events. Other emitters may have them.
         pub emitter: String,
@@ -45,6 +61,13 @@ words! {
         StartFailed,
     }
 
+    pub enum ReloadOutcome {
+        /// The file is valid and was taken.
+        Success,
+        /// The file is invalid. Nothing has changed.
+        Failure,
+    }
+
     pub enum DropReason {
         /// The queue was full and `whenFull` is `drop`.
         QueueFull,
@@ -52,6 +75,8 @@ words! {
         JournalDamaged,
         /// The destination refused the events for good.
         Rejected,
+        /// A reload removed the emitter before it caught up.
+        Removed,
         /// The process stopped before the emitter caught up, and there is no journal.
         Shutdown,
     }

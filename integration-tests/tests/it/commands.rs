@@ -146,6 +146,7 @@ pub fn assert_generated(path: &str, content: &str) {
 fn the_generated_references_match_the_code() {
     assert_generated("docs/events.md", &kwitness::events::reference::markdown());
     assert_generated("docs/configuration-keys.md", &kwitness::config::reference());
+    assert_generated("docs/apis.md", &kwitness::internals::api_reference());
     assert_generated("docs/metrics.md", &kwitness::emitters::telemetry::markdown());
     assert_generated("docs/schema/events.json", &run(&mut kwitness(&["schema", "events"])));
     assert_generated("docs/schema/config.json", &run(&mut kwitness(&["schema", "config"])));

@@ -3,14 +3,19 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod changes;
 mod commands;
+mod decisions;
 mod emitters;
 mod feedback;
 mod identity;
 mod load_balancer;
 mod logins;
 mod offsets;
+mod policy;
+mod reload;
 mod routing;
+mod rules;
 mod shutdown;
 mod tls;
 mod wire;

@@ -2,19 +2,18 @@
 
 use kwitness_events::{Op, ResourceType};
 
-use crate::wire::{TopicRef, Value, View};
+use super::path::{Entry, Path};
+use crate::wire::{Value, View};
 
 pub const CLUSTER_NAME: &str = "kafka-cluster";
-
-/// Dotted field names that lead to a message's entries. `a|b` is whichever the version has, and
-/// the empty path is the message itself.
-pub type Path = &'static str;
 
 #[derive(Clone, Copy)]
 pub struct Check {
     pub op: Op,
     pub resource: ResourceType,
     pub scope: Scope,
+    /// What else grants it.
+    pub or: Option<Alternative>,
     /// The error code of a denial.
     pub denial: i16,
     /// Whether a request undergoes this check.
@@ -33,21 +32,48 @@ pub enum Scope {
     Whole(Path),
     /// Each entry of the request is decided by itself, and answered by an entry of the response.
     Each { asked: Path, answered: Path },
+    /// Entries of the response are left out, without a word, unless the check passes.
+    Listed(Path),
+    /// An entry of the response is refused if the check fails for any resource `inside` it.
+    Embedded { answered: Path, inside: Path },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Alternative {
+    OnCluster(Op),
+    WriteOnAnyTopic,
+}
+
+fn denial_code(resource: ResourceType) -> i16 {
+    match resource {
+        ResourceType::Topic => 29,
+        ResourceType::Group => 30,
+        ResourceType::TransactionalId => 53,
+        ResourceType::DelegationToken | ResourceType::User => 65,
+        _ => 31,
+    }
+}
+
+/// The type of a configuration resource, whose numbers are not those of ACLs.
+pub fn config_resource(entry: &View) -> Option<ResourceType> {
+    Some(match entry.int("resourceType")? {
+        2 => ResourceType::Topic,
+        4 => ResourceType::Broker,
+        8 => ResourceType::BrokerLogger,
+        16 => ResourceType::ClientMetrics,
+        32 => ResourceType::Group,
+        _ => ResourceType::Cluster,
+    })
 }
 
 impl Check {
     pub(super) fn new(op: Op, resource: ResourceType, scope: Scope) -> Self {
-        let denial = match resource {
-            ResourceType::Topic => 29,
-            ResourceType::Group => 30,
-            ResourceType::Cluster => 31,
-            ResourceType::TransactionalId => 53,
-            ResourceType::DelegationToken | ResourceType::User => 65,
-        };
+        let denial = denial_code(resource);
         Self {
             op,
             resource,
             scope,
+            or: None,
             denial,
             applies: |_| true,
             before: &[],
@@ -60,8 +86,20 @@ impl Check {
         Self { applies, ..self }
     }
 
+    pub(super) fn or(self, alternative: Alternative) -> Self {
+        Self { or: Some(alternative), ..self }
+    }
+
     pub(super) fn denied_with(self, denial: i16) -> Self {
         Self { denial, ..self }
+    }
+
+    pub(super) fn after(self, before: &'static [i16]) -> Self {
+        Self { before, ..self }
+    }
+
+    pub(super) fn proven_by(self, codes: &'static [i16]) -> Self {
+        Self { proof: Some(codes), ..self }
     }
 
     pub(super) fn ambiguous(self, ambiguity: fn(&View) -> Option<Vec<Op>>) -> Self {
@@ -72,40 +110,23 @@ impl Check {
     pub fn asked(&self) -> Option<Path> {
         match self.scope {
             Scope::Whole(asked) | Scope::Each { asked, .. } => Some(asked),
+            Scope::Listed(_) | Scope::Embedded { .. } => None,
         }
     }
 
     /// The resource that an entry names, unless the entry is none of this check's business.
     pub fn entry<'a>(&self, value: Value<'a>) -> Option<Entry<'a>> {
-        let Value::Struct(view) = value else { return value.text().map(TopicRef::Name) };
-        let named =
-            |fields: &[&str]| fields.iter().find_map(|field| view.text(field)).map(TopicRef::Name);
-        match self.resource {
-            ResourceType::Cluster => Some(TopicRef::Name(CLUSTER_NAME)),
-            ResourceType::Topic => {
-                match (named(&["name", "topic", "topicName"]), view.uuid("topicId")) {
-                    (None | Some(TopicRef::Name("")), Some(id)) => Some(TopicRef::Id(id)),
-                    (name, _) => name,
-                }
+        let Some((view, kind)) =
+            value.structure().and_then(|view| Some((view, config_resource(&view)?)))
+        else {
+            return super::path::entry(self.resource, value);
+        };
+        match (kind, self.resource) {
+            (ResourceType::Topic | ResourceType::Group, _) => {
+                view.text("resourceName").filter(|_| kind == self.resource).map(Entry::Name)
             }
-            _ => named(&["groupId", "transactionalId"]),
-        }
-    }
-}
-
-/// A resource by name, or a topic by id.
-pub type Entry<'a> = TopicRef<'a>;
-
-/// Gives `each` every entry at `path`.
-pub fn entries<'a>(view: View<'a>, path: &str, each: &mut impl FnMut(Value<'a>)) {
-    if path.is_empty() {
-        return each(Value::Struct(view));
-    }
-    let (step, rest) = path.split_once('.').unwrap_or((path, ""));
-    for item in step.split('|').flat_map(|field| view.get(field).items()) {
-        match item {
-            Value::Struct(inner) => entries(inner, rest, each),
-            _ => each(item),
+            (_, ResourceType::Cluster) => Some(Entry::Name(CLUSTER_NAME)),
+            _ => None,
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Makes the events of one session.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -20,6 +21,12 @@ const MAX_RANGES: usize = 128;
 pub struct Cause {
     pub api: &'static str,
     pub correlation_id: i32,
+}
+
+impl From<Cause> for RequestRef {
+    fn from(cause: Cause) -> Self {
+        Self { api: cause.api.into(), correlation_id: cause.correlation_id }
+    }
 }
 
 /// What a client id says of its sender.
@@ -56,6 +63,8 @@ type Transfers = Window<(&'static str, Transfer), Moved>;
 pub struct Recorder {
     rules: Arc<Rules>,
     session: Arc<Session>,
+    peer: IpAddr,
+    has_used_admin_rights: bool,
     client_id: Option<Arc<[u8]>>,
     standing: Standing,
     /// For ordinary topics, and for audit topics.
@@ -65,10 +74,12 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(rules: Arc<Rules>, session: Session) -> Self {
+    pub fn new(rules: Arc<Rules>, session: Session, peer: IpAddr) -> Self {
         Self {
             rules,
             session: Arc::new(session),
+            peer,
+            has_used_admin_rights: false,
             client_id: None,
             standing: Standing::Client,
             transfers: Default::default(),
@@ -77,7 +88,21 @@ impl Recorder {
         }
     }
 
-    pub fn session(&self) -> &Session {
+    pub fn rules(&self) -> &Arc<Rules> {
+        &self.rules
+    }
+
+    /// What was gathered so far is emitted by the old rules.
+    pub fn set_rules(&mut self, rules: Arc<Rules>) {
+        self.flush();
+        self.rules = rules;
+    }
+
+    pub fn peer(&self) -> IpAddr {
+        self.peer
+    }
+
+    pub fn session(&self) -> &Arc<Session> {
         &self.session
     }
 
@@ -121,11 +146,12 @@ impl Recorder {
 
     /// Records something that is never coalesced.
     pub fn record(&mut self, now: Now, cause: Option<Cause>, body: Body) {
-        let request = cause.map(|cause| RequestRef {
-            api: cause.api.into(),
-            correlation_id: cause.correlation_id,
-        });
-        self.emit(now.wall, request, None, body);
+        self.emit(now.wall, cause.map(Cause::into), None, body);
+    }
+
+    /// The level at which an event would be recorded.
+    pub fn level_of(&self, now: Now, cause: Cause, body: Body) -> Level {
+        self.rules.treatment(&self.event(now.wall, Some(cause.into()), None, body), self.peer).0
     }
 
     pub fn decision(&mut self, now: Now, cause: Cause, is_allowed: bool, decision: Decision) {
@@ -133,8 +159,27 @@ impl Recorder {
             .resource_name
             .as_deref()
             .filter(|_| decision.resource_type == ResourceType::Topic);
-        if is_allowed && matches!(cause.api, "Produce" | "Metadata") && self.is_exempt(topic) {
+        let is_needed_by_emitter = match cause.api {
+            "Produce" | "Metadata" => self.is_exempt(topic),
+            api => {
+                api == "InitProducerId"
+                    && decision.op == Op::IdempotentWrite
+                    && self.standing == Standing::OwnEmitter
+            }
+        };
+        if !self.rules.records_decision(is_allowed) || is_allowed && is_needed_by_emitter {
             return;
+        }
+        let is_admin = is_allowed
+            && (decision.decided_by, decision.resource_type)
+                == (Decider::Broker, ResourceType::Cluster)
+            && matches!(decision.op, Op::Alter | Op::AlterConfigs | Op::ClusterAction);
+        if is_admin && !std::mem::replace(&mut self.has_used_admin_rights, true) {
+            return self.record(
+                now,
+                Some(cause),
+                Body::OperationAllowed(Decision { admin_like: true, ..decision }),
+            );
         }
         let window = match self.is_about_trail(topic) {
             true => self.rules.trail_window(),
@@ -166,7 +211,7 @@ impl Recorder {
         add: impl FnOnce(&mut Moved),
     ) {
         let topic = transfer.topic.topic_name.as_deref();
-        if transfer.outcome.is_some() && self.is_exempt(topic) {
+        if !self.rules.is_enabled() || transfer.outcome.is_some() && self.is_exempt(topic) {
             return;
         }
         let is_trail = self.is_about_trail(topic);
@@ -274,10 +319,39 @@ impl Recorder {
         coalesced: Option<Coalesced>,
         body: Body,
     ) {
-        let event =
-            Event { timestamp, session: Some(self.session.clone()), request, coalesced, body };
-        if self.rules.level(&event) > Level::None {
-            self.events.push(event);
+        let mut event = self.event(timestamp, request, coalesced, body);
+        let (level, redaction) = self.rules.treatment(&event, self.peer);
+        if let Body::AdminChange(change) = &mut event.body {
+            let bodies = [
+                (Level::Request, &mut change.request),
+                (Level::Response, &mut change.response),
+                (Level::State, &mut change.before),
+                (Level::State, &mut change.after),
+            ];
+            bodies
+                .into_iter()
+                .filter(|(needed, _)| level < *needed)
+                .for_each(|(_, body)| *body = None);
+        }
+        if level > Level::None {
+            self.events.push(Event { redaction: redaction.clone(), ..event });
+        }
+    }
+
+    fn event(
+        &self,
+        timestamp: Timestamp,
+        request: Option<RequestRef>,
+        coalesced: Option<Coalesced>,
+        body: Body,
+    ) -> Event {
+        Event {
+            timestamp,
+            session: Some(self.session.clone()),
+            request,
+            coalesced,
+            body,
+            redaction: None,
         }
     }
 }

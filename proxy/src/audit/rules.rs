@@ -1,9 +1,15 @@
-//! The audit settings that sessions work by.
+//! The settings that sessions work by, all of which a reload can replace.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use kwitness_config::{Audit, AuditRule, Level};
-use kwitness_events::Event;
+use kwitness_config::{Audit, AuditRule, Condition, Config, Error, Level, Regex, Settings};
+use kwitness_events::{Event, Pseudonyms, Redaction};
+
+use crate::api::Api;
+use crate::authorization::Policy;
 
 /// Traffic on an audit topic causes events, which are more traffic. Gathering it for this long
 /// lets an idle system settle.
@@ -11,14 +17,87 @@ const TRAIL_WINDOW: Duration = Duration::from_secs(60);
 
 pub struct Rules {
     config: Audit,
+    /// One for each rule, then one for events that match none.
+    redactions: Vec<Option<Arc<Redaction>>>,
+    /// By virtual cluster.
+    pub policies: HashMap<String, Arc<Policy>>,
     /// The secret client id of this process's emitters, and the topics that they write to.
     emitter_id: String,
     own_topics: Vec<String>,
 }
 
 impl Rules {
-    pub fn new(config: Audit, emitter_id: String, own_topics: Vec<String>) -> Self {
-        Self { config, emitter_id, own_topics }
+    pub fn load(
+        config: &Config,
+        document: &Settings,
+        emitter_id: &str,
+        own_topics: Vec<String>,
+    ) -> Result<Self, Error> {
+        let audit = &config.audit;
+        let apis: Vec<_> = Api::all().map(Api::name).collect();
+        for (index, rule) in audit.rules.iter().enumerate() {
+            if let Some(unknown) = rule
+                .apis
+                .iter()
+                .flatten()
+                .find(|name| !apis.iter().any(|api| api.eq_ignore_ascii_case(name)))
+            {
+                return Err(document.error(
+                    &format!("audit.rules.{index}.apis"),
+                    Error::unknown_name("API", unknown, &apis),
+                ));
+            }
+        }
+        let pseudonyms =
+            pseudonyms(audit).map_err(|cause| document.error("audit.pseudonyms.keyFile", cause))?;
+        let redaction = |omit: Vec<String>| {
+            Some(Redaction { omit, pseudonyms: pseudonyms.clone() })
+                .filter(|redaction| *redaction != Redaction::default())
+                .map(Arc::new)
+        };
+        let policies = config.virtual_clusters.iter().filter_map(|cluster| {
+            Some((
+                cluster.name.clone(),
+                Arc::new(Policy::new(cluster.authorization.as_ref()?, &cluster.name)),
+            ))
+        });
+        Ok(Self {
+            config: audit.clone(),
+            redactions: audit
+                .rules
+                .iter()
+                .map(|rule| rule.omit.clone())
+                .chain([Vec::new()])
+                .map(redaction)
+                .collect(),
+            policies: policies.collect(),
+            emitter_id: emitter_id.into(),
+            own_topics,
+        })
+    }
+
+    /// Keeps what only a restart changes. A cluster that the new file lacks still runs, and must
+    /// not lose its policy.
+    pub fn carry_over(&mut self, running: &Self, config: &Config) {
+        self.config.enabled = running.config.enabled;
+        let is_gone =
+            |name: &String| config.virtual_clusters.iter().all(|cluster| cluster.name != *name);
+        self.policies.extend(
+            running
+                .policies
+                .iter()
+                .filter(|(name, _)| is_gone(name))
+                .map(|(name, policy)| (name.clone(), policy.clone())),
+        );
+    }
+
+    pub fn is_enabled(&self) -> bool {
+        self.config.enabled
+    }
+
+    pub fn records_decision(&self, is_allowed: bool) -> bool {
+        let wanted = if is_allowed { Condition::OnAllow } else { Condition::OnDeny };
+        self.config.enabled && [wanted, Condition::OnDenyAndAllow].contains(&self.config.condition)
     }
 
     pub fn offsets_window(&self) -> Duration {
@@ -34,10 +113,8 @@ impl Rules {
     }
 
     pub fn is_own_emitter(&self, client_id: &[u8]) -> bool {
-        // Every byte is compared, so that timing gives none of the secret away.
-        let secret = self.emitter_id.as_bytes();
-        client_id.len() == secret.len()
-            && client_id.iter().zip(secret).fold(0, |differ, (a, b)| differ | (a ^ b)) == 0
+        aws_lc_rs::constant_time::verify_slices_are_equal(client_id, self.emitter_id.as_bytes())
+            .is_ok()
     }
 
     pub fn is_own_topic(&self, topic: &str) -> bool {
@@ -48,24 +125,54 @@ impl Rules {
         self.is_own_topic(topic) || self.config.trail_topics.iter().any(|other| other == topic)
     }
 
-    pub fn level(&self, event: &Event) -> Level {
-        self.config
-            .rules
-            .iter()
-            .find(|rule| matches(rule, event))
-            .map_or(Level::Request, |rule| rule.level)
+    /// How much of an event is recorded, and what of that is hidden.
+    pub fn treatment(&self, event: &Event, peer: IpAddr) -> (Level, &Option<Arc<Redaction>>) {
+        let rules = &self.config.rules;
+        let index = rules.iter().position(|rule| matches(rule, event, peer)).unwrap_or(rules.len());
+        let level = rules.get(index).map_or(Level::Request, |rule| rule.level);
+        (if self.config.enabled { level } else { Level::None }, &self.redactions[index])
     }
 }
 
-fn matches(rule: &AuditRule, event: &Event) -> bool {
-    let resource = event.body.resource();
+fn pseudonyms(audit: &Audit) -> Result<Option<Pseudonyms>, String> {
+    let Some(config) = &audit.pseudonyms else { return Ok(None) };
+    let path = config.key_file.0.display();
+    let bytes = std::fs::read(&config.key_file.0)
+        .map_err(|error| format!("cannot read {path}: {error}"))?;
+    let key = Some(bytes.trim_ascii().to_vec())
+        .filter(|key| key.len() >= 16)
+        .ok_or(format!("{path} holds fewer than 16 bytes"))?;
+    Ok(Some(Pseudonyms {
+        key,
+        principals: config.principals != Some(false),
+        addresses: config.addresses != Some(false),
+    }))
+}
+
+fn matches(rule: &AuditRule, event: &Event, peer: IpAddr) -> bool {
+    let Some(session) = &event.session else { return false };
+    let (resource, principal) = (event.body.resource(), session.principal.as_deref());
+    let is_like = |glob: &kwitness_config::Glob, text: Option<&str>| {
+        text.is_some_and(|text| glob.matches(text))
+    };
+    let finds = |regex: &Regex| principal.is_some_and(|principal| regex.0.is_match(principal));
     any(&rule.events, |kind| *kind == event.body.kind())
+        && any(&rule.apis, |api| {
+            event.request.as_ref().is_some_and(|request| request.api.eq_ignore_ascii_case(api))
+        })
         && any(&rule.ops, |op| Some(*op) == event.body.op())
         && any(&rule.resource_types, |kind| resource.is_some_and(|(other, _)| other == *kind))
-        && any(&rule.resource_names, |glob| resource.is_some_and(|(_, name)| glob.matches(name)))
+        && any(&rule.resource_names, |glob| is_like(glob, resource.map(|(_, name)| name)))
+        && any(&rule.principals, |glob| is_like(glob, principal))
+        && rule.principal_regex.as_ref().is_none_or(finds)
+        && !rule.exclude_principals.iter().flatten().any(|glob| is_like(glob, principal))
+        && !rule.exclude_principal_regex.as_ref().is_some_and(finds)
+        && any(&rule.client_ids, |glob| is_like(glob, session.client_id.as_deref()))
+        && any(&rule.peers, |network| network.contains(peer))
+        && any(&rule.virtual_clusters, |glob| is_like(glob, session.virtual_cluster.as_deref()))
 }
 
 /// A key that is not given matches everything.
-fn any<T>(choices: &Option<Vec<T>>, is_match: impl Fn(&T) -> bool) -> bool {
+pub fn any<T>(choices: &Option<Vec<T>>, is_match: impl Fn(&T) -> bool) -> bool {
     choices.as_ref().is_none_or(|choices| choices.iter().any(is_match))
 }

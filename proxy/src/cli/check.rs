@@ -22,7 +22,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
-    let plan = Plan::load(&args.source.source(), registry)?;
+    let plan = Plan::load(&args.source.source(), registry, None)?;
     let config = &plan.config;
     plan.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     say(format_args!("ok: the configuration is valid"))?;
@@ -59,7 +59,6 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
             )?;
         }
     }
-    let context = plan.emitter_context();
     for emitter in &plan.emitters {
         let subject = format!("emitter {}", emitter.config.name);
         let servers = emitter.trail_topic().map_or(Vec::new(), |(servers, _)| servers.0);
@@ -74,7 +73,7 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
                 subject,
                 Ok("not tried, since it goes through this proxy's own gateway".into()),
             )?,
-            None => report(subject, emitter.probe(&context).map(|()| "usable".into()))?,
+            None => report(subject, emitter.probe(&plan.context).map(|()| "usable".into()))?,
         }
     }
     anyhow::ensure!(failures == 0, "{failures} of the checks failed");

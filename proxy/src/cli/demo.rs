@@ -48,7 +48,7 @@ audit:
   emitters: [log, metrics, kafka: {{bootstrapServers: '{brokers}'}}]
 "
     );
-    let plan = Plan::load(&Source::text(config), registry)?;
+    let plan = Plan::load(&Source::text(config), registry, None)?;
 
     super::block_on(async {
         let mut stop = StopSignals::listen()?;

@@ -31,7 +31,7 @@ Exit codes: 0 success, 1 failure, 2 bad usage or configuration.";
 enum Command {
     /// Show the proxy at work on an embedded cluster, with sample traffic
     Demo(demo::Args),
-    /// Run the proxy. SIGTERM drains and flushes
+    /// Run the proxy. SIGTERM drains and flushes; SIGHUP reloads
     Run(run::Args),
     /// Validate a configuration, then what it points at
     Check(check::Args),

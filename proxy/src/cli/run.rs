@@ -12,12 +12,18 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, registry: &Registry) -> anyhow::Result<()> {
-    let plan = Plan::load(&args.source.source(), registry)?;
+    let source = args.source.source();
+    let plan = Plan::load(&source, registry, None)?;
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     super::block_on(async {
-        let mut stop = StopSignals::listen()?;
-        let server = Server::start(plan).await?;
-        stop.received().await;
+        let (mut stop, mut hangup) = (StopSignals::listen()?, signal(SignalKind::hangup())?);
+        let mut server = Server::start(plan).await?;
+        loop {
+            tokio::select! {
+                () = stop.received() => break,
+                _ = hangup.recv() => server.reload(&source, registry).await,
+            }
+        }
         anyhow::ensure!(server.stop().await, "stopped with events undelivered");
         Ok(())
     })

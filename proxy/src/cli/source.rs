@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use kwitness_config::Source;
+use kwitness_emitters::kafka::DEFAULT_TOPIC;
+use serde_json::json;
 
 #[derive(clap::Args)]
 pub(super) struct SourceArgs {
@@ -24,6 +26,13 @@ pub(super) struct SourceArgs {
     /// Names this proxy in every event
     #[arg(long, value_name = "NAME")]
     instance_name: Option<String>,
+    /// Send events here too: stdout, a path, kafka://HOST:PORT/TOPIC, or an emitter in YAML
+    #[arg(long, value_name = "DESTINATION")]
+    audit_output: Vec<String>,
+    /// A level for what no rule matches, or a rule in YAML to go before the file's, as in
+    /// '{events: [Read], level: none}'
+    #[arg(long, value_name = "LEVEL|RULE")]
+    audit_policy: Vec<String>,
     /// Set any key, as in audit.coalesce.offsets=0s
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
@@ -57,6 +66,40 @@ impl SourceArgs {
                 source = source.with_flag(flag, path, value);
             }
         }
-        self.set.iter().fold(source, |source, (key, value)| source.with_flag("--set", key, value))
+        for (key, value) in &self.set {
+            source = source.with_flag("--set", key, value);
+        }
+        for policy in self.audit_policy.iter().rev() {
+            source = match policy.contains(':') {
+                true if policy.starts_with('{') => {
+                    source.with_flag("--audit-policy", "audit.rules.^", policy)
+                }
+                true => {
+                    source.with_flag("--audit-policy", "audit.rules.^", &format!("{{{policy}}}"))
+                }
+                false => source.with_flag(
+                    "--audit-policy",
+                    "audit.rules.+",
+                    &json!({"level": policy}).to_string(),
+                ),
+            };
+        }
+        self.audit_output
+            .iter()
+            .fold(source, |source, output| source.with_emitter("--audit-output", &emitter(output)))
     }
+}
+
+fn emitter(output: &str) -> String {
+    let emitter = match output.split_once("://") {
+        _ if output.starts_with('{') => return output.into(),
+        Some(("kafka", rest)) => {
+            let (servers, topic) = rest.split_once('/').unwrap_or((rest, DEFAULT_TOPIC));
+            json!({"kafka": {"bootstrapServers": servers, "topic": topic}})
+        }
+        Some(("file", path)) => json!({"log": {"to": path}}),
+        Some((scheme, _)) => json!({scheme.trim_end_matches('s'): {"url": output}}),
+        None => json!({"log": {"to": output}}),
+    };
+    emitter.to_string()
 }

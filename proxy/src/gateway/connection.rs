@@ -209,7 +209,7 @@ fn begin_trail(facts: &Facts, accepted: Now, shared: &Shared) -> Recorder {
         peer_address: facts.peer.to_string(),
         ..Default::default()
     };
-    let mut recorder = Recorder::new(shared.rules.load_full(), session);
+    let mut recorder = Recorder::new(shared.rules.load_full(), session, facts.peer.ip());
     let accept = ClientAccept {
         local_address: facts.local.to_string(),
         via_address: facts.via.map(|via| via.to_string()),

@@ -46,10 +46,10 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(bus: Bus, rules: Rules, limits: Limits) -> Arc<Self> {
+    pub fn new(bus: Bus, rules: Arc<Rules>, limits: Limits) -> Arc<Self> {
         Arc::new(Self {
             bus,
-            rules: ArcSwap::from_pointee(rules),
+            rules: ArcSwap::new(rules),
             limits: Arc::new(limits),
             sessions: TaskTracker::new(),
             carries_own_emitter: AtomicBool::new(false),

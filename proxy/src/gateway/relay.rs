@@ -105,6 +105,7 @@ impl Relay {
             let deadline = self.shared.drain_deadline.get().copied().unwrap_or_else(Instant::now);
             self.session.end(Party::Proxy, SHUTTING_DOWN, deadline);
         }
+        self.session.follow(&self.shared.rules.load());
         loop {
             let mut has_moved = self.take_requests(cx);
             has_moved |= self.wait_for_keys(cx);

@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use super::Stream;
 use super::frames::Peer;
 use crate::oauth::Tokens;
-use crate::session::{UnprovenRoute, metadata_request, read_metadata};
+use crate::session::{Inquiry, UnprovenRoute};
 use crate::tls::{self, Renewable};
 use crate::topology::Topology;
 
@@ -197,11 +197,11 @@ impl Cluster {
     }
 
     async fn list_brokers(&self, stream: Stream) -> Option<()> {
-        let (mut broker, mut request) = (Peer::new(stream), metadata_request(Vec::new()));
+        let (mut broker, mut request) = (Peer::new(stream), Inquiry::metadata(Vec::new()));
         broker.stream.write_all_buf(&mut request.frame).await.ok()?;
         broker.stream.flush().await.ok()?;
         let frame = broker.peek_frame(self.limits.max_response_size.bytes()).await?;
-        self.topology.learn_metadata(read_metadata(frame, request.version).ok()?, Instant::now());
+        self.topology.learn_metadata(Inquiry::read(request.answer, frame).ok()?, Instant::now());
         Some(())
     }
 

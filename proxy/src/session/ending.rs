@@ -6,7 +6,6 @@ use kwitness_events::{Body, Party, ProtocolViolation, Violation};
 
 use super::Session;
 use super::exchange::{Answered, Call, Exchange, Lookup, Memo, Relayed};
-use crate::api::DELETE_RECORDS;
 use crate::audit::Cause;
 use crate::clock::Now;
 use crate::wire::{Malformed, Outbox};
@@ -90,7 +89,7 @@ impl Session {
     pub fn broker_closed(&mut self, reason: &str, now: Now) {
         self.note_broker_close(now);
         self.end(Party::Broker, reason, now.instant + AFTER_CLOSE);
-        // No lookup will be answered now, so what waits for one goes out with ids for names.
+        // No inquiry will be answered now, so what waits for one goes out as it is.
         for answered in &mut self.answered {
             if let Answered::Relayed { lookup, .. } = answered {
                 *lookup = Lookup::Done;
@@ -111,6 +110,8 @@ impl Session {
     pub fn is_over(&self) -> bool {
         self.ending.is_some()
             && self.awaiting.is_empty()
+            && self.answered.is_empty()
+            && self.parked.is_none()
             && self.to_broker.is_empty()
             && self.to_client.is_empty()
     }
@@ -162,8 +163,8 @@ impl Session {
     pub(super) fn record_unanswered(&mut self, relayed: Relayed, now: Now) {
         let call = relayed.call;
         self.recorder.set_client_id(relayed.client_id.as_deref());
-        if let Some(request) = relayed.request().filter(|_| call.api.key() == DELETE_RECORDS) {
-            self.record_deletes(call, request, None, now);
+        if let Some(request) = relayed.request() {
+            self.record_effects(call, request, None, relayed.denials.as_deref(), now);
         }
         if let Memo::Produce(produced) = relayed.memo {
             self.record_unanswered_produce(call, produced, now);

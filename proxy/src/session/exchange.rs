@@ -7,26 +7,28 @@ use bytes::Bytes;
 use super::writes::Produced;
 use crate::api::{API_VERSIONS, Api};
 use crate::audit::Cause;
+use crate::authorization::screen::Denials;
 use crate::wire::{Layout, Outbox, View};
 
 pub(super) enum Exchange {
     Relayed(Relayed),
     /// A SASL token without a header, answered in kind.
     BareToken,
-    /// The proxy's own Metadata request. The client never sees its answer.
-    Lookup {
-        version: i16,
-        resumes: Resume,
+    Inquiry {
+        answer: &'static Layout,
+        purpose: Purpose,
     },
     /// An answer that the proxy made itself, waiting its turn.
     Local(Outbox),
 }
 
-/// What waits for a lookup.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Resume {
-    Request,
-    Response,
+pub(super) enum Purpose {
+    NamesForRequest,
+    NamesForResponse,
+    StateBefore,
+    StateAfter,
+    AutoCreation,
 }
 
 pub(super) struct Relayed {
@@ -34,6 +36,10 @@ pub(super) struct Relayed {
     /// Requests in flight together can have different client ids.
     pub client_id: Option<Arc<[u8]>>,
     pub memo: Memo,
+    /// A copy of the request's body as the client sent it, without records.
+    pub body: Option<Box<[u8]>>,
+    /// What the policy took out of the request.
+    pub denials: Option<Box<Denials>>,
 }
 
 /// One request of a known API and version.
@@ -57,8 +63,8 @@ pub(super) enum Memo {
         group: Option<Arc<str>>,
     },
     LoginStep,
-    /// A copy of the request's body.
-    Body(Box<[u8]>),
+    /// A change whose state before and after is being read.
+    Watched,
 }
 
 pub(super) enum Answered {
@@ -66,7 +72,7 @@ pub(super) enum Answered {
     Local(Outbox),
 }
 
-/// Whether the topic ids in a response have been asked about.
+/// Whether what a response leaves open has been asked about.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Lookup {
     NotMade,
@@ -92,8 +98,11 @@ impl Call {
 }
 
 impl Relayed {
+    pub fn expects_answer(&self) -> bool {
+        !matches!(&self.memo, Memo::Produce(produced) if produced.acks == 0)
+    }
+
     pub fn request(&self) -> Option<View<'_>> {
-        let Memo::Body(body) = &self.memo else { return None };
-        View::check(self.call.request_layout, body, usize::MAX).ok()
+        View::check(self.call.request_layout, self.body.as_deref()?, usize::MAX).ok()
     }
 }

@@ -98,9 +98,7 @@ impl Session {
 
     pub fn keys_refreshed(&mut self, now: Now) {
         self.awaits_keys = false;
-        if let Some(frame) = self.parked.take() {
-            self.judge(frame, false, now);
-        }
+        self.resume_request(now);
     }
 
     /// A broker ends an expired session by closing it at the next request, without a word.

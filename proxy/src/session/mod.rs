@@ -2,13 +2,17 @@
 //! no socket and no clock, so tests drive both ends in memory.
 
 mod addresses;
+mod changes;
 mod ending;
 mod exchange;
+mod inquiry;
 mod login;
 mod names;
+mod policy;
 mod reads;
 mod request;
 mod response;
+mod state;
 #[cfg(test)]
 mod tests;
 mod versions;
@@ -25,11 +29,13 @@ pub use self::addresses::Advertiser;
 use self::ending::Ending;
 pub use self::ending::Fault;
 use self::exchange::{Answered, Exchange};
+pub use self::inquiry::Inquiry;
 use self::login::Expiry;
 use self::names::Names;
-pub use self::names::{metadata_request, read_metadata};
+use self::policy::Rulings;
 pub use self::request::standing_of;
-use crate::audit::{Recorder, Standing};
+use self::state::Watch;
+use crate::audit::{Recorder, Rules, Standing};
 use crate::clock::Now;
 use crate::oauth::Tokens;
 use crate::sasl::Login;
@@ -59,18 +65,23 @@ pub struct Session {
     setup: Setup,
     names: Names,
     login: Login,
+    /// Present when the virtual cluster has a policy.
+    rulings: Option<Box<Rulings>>,
+    watch: Option<Box<Watch>>,
     expiry: Expiry,
     /// Requests that await an answer, in the order in which the answers will come.
     awaiting: VecDeque<Exchange>,
-    /// Answers that wait for a lookup, and those behind them.
+    /// Answers that wait for an inquiry, and those behind them.
     answered: VecDeque<Answered>,
-    /// A request that waits for a lookup, or for fresh OAuth keys.
+    /// A request that waits for an inquiry, or for fresh OAuth keys.
     parked: Option<Bytes>,
     awaits_keys: bool,
     /// The standing of the latest request.
     standing: Standing,
     ending: Option<Ending>,
     is_client_gone: bool,
+    /// Until then, offset resets on audit topics are routine.
+    next_trail_reset: Option<Instant>,
 }
 
 impl Session {
@@ -78,6 +89,8 @@ impl Session {
         Self {
             to_broker: Outbox::default(),
             to_client: Outbox::default(),
+            rulings: Rulings::of(&recorder),
+            watch: None,
             recorder,
             names: Names::new(setup.topology.clone()),
             setup,
@@ -90,13 +103,28 @@ impl Session {
             standing: Standing::Client,
             ending: None,
             is_client_gone: false,
+            next_trail_reset: None,
         }
+    }
+
+    /// Takes over the rules of a reload.
+    pub fn follow(&mut self, rules: &Arc<Rules>) {
+        if !Arc::ptr_eq(rules, self.recorder.rules()) {
+            self.recorder.set_rules(rules.clone());
+            self.rulings = Rulings::of(&self.recorder);
+        }
+    }
+
+    /// Whether anything depends on what requests name. If not, this is a plain proxy.
+    fn is_attentive(&self) -> bool {
+        self.recorder.rules().is_enabled() || self.rulings.is_some()
     }
 
     /// A login step stops the requests behind it, so each is judged under a settled identity.
     pub fn wants_request(&self) -> bool {
         self.ending.is_none()
             && self.parked.is_none()
+            && self.watch.is_none()
             && self.answered.is_empty()
             && self.awaiting.len() < self.setup.limits.max_in_flight.get()
             && !self.awaiting.back().is_some_and(Exchange::is_login_step)
@@ -122,14 +150,19 @@ impl Session {
 
     /// When [`Self::tick`] next has something to do.
     pub fn deadline(&self) -> Option<Instant> {
-        [self.recorder.deadline(), self.ending.as_ref().map(|ending| ending.deadline)]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.recorder.deadline(),
+            self.watch.as_ref().and_then(|watch| watch.retry_at),
+            self.ending.as_ref().map(|ending| ending.deadline),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub fn tick(&mut self, now: Now) {
         self.recorder.tick(now);
+        self.retry_state(now);
         if self.ending.as_ref().is_some_and(|ending| ending.deadline <= now.instant) {
             self.abort(now);
         }

@@ -5,6 +5,7 @@ use kwitness_events::{OffsetRange, Op, ResourceType};
 use uuid::Uuid;
 
 use super::exchange::{Call, Memo, Relayed};
+use super::policy::Withheld;
 use super::response::Response;
 use super::{Fault, Session};
 use crate::api::{CLUSTER_NAME, FETCH};
@@ -51,9 +52,13 @@ impl Session {
         &mut self,
         relayed: &Relayed,
         response: Response,
+        withheld: &mut Withheld,
         now: Now,
     ) -> Result<Option<bool>, Fault> {
         let call = relayed.call;
+        if !self.is_attentive() {
+            return Ok(Some(scan(call, response, |_| ())?.may_have_addresses));
+        }
         // A response that turns out malformed is not delivered, so nothing of it may be recorded.
         let (mut soundness, mut has_records) = (Ok(()), false);
         let summary = scan(call, response, |partition| {
@@ -78,8 +83,17 @@ impl Session {
             self.recorder.decision(now, call.cause(), summary.code != GROUP_DENIED, decision);
         }
         let is_from_replica = matches!(relayed.memo, Memo::Fetch { is_from_replica: true });
-        let mut decided = None;
+        let (mut decided, mut judged) = (None, (None, false));
         scan(call, response, |partition| {
+            if judged.0 != Some(partition.topic) {
+                judged = (
+                    Some(partition.topic),
+                    self.withholds(relayed, partition.topic, withheld, now),
+                );
+            }
+            if judged.1 {
+                return;
+            }
             let (op, resource, entry) = match is_from_replica {
                 true => (Op::ClusterAction, ResourceType::Cluster, TopicRef::Name(CLUSTER_NAME)),
                 false => (Op::Read, ResourceType::Topic, partition.topic),

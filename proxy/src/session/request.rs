@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use kwitness_events::{Party, Violation};
 
-use super::exchange::{Call, Exchange, Memo, Relayed, Resume};
-use super::{Fault, Session, versions};
+use super::exchange::{Call, Exchange, Memo, Purpose, Relayed};
+use super::{Fault, Inquiry, Session, versions};
 use crate::api::{self, Api, Entry, entries};
 use crate::audit::Standing;
 use crate::clock::Now;
@@ -97,48 +97,70 @@ impl Session {
         may_wait: bool,
         now: Now,
     ) -> Result<(), Fault> {
-        let (_, body) = header.split(call.request_layout.is_flexible())?;
-        let max_elements = self.setup.limits.max_array_elements.get();
-        if call.api.key() == api::PRODUCE {
+        let (head, body) = header.split(call.request_layout.is_flexible())?;
+        let (key, max_elements) = (call.api.key(), self.setup.limits.max_array_elements.get());
+        let mut relayed = Relayed {
+            call,
+            client_id: self.recorder.client_id(),
+            memo: Memo::Nothing,
+            body: None,
+            denials: None,
+        };
+        let (request, unknown_ids) = if key == api::PRODUCE {
             let produced = self.scan_produce(body, call.version, max_elements)?;
+            let unknown_ids = produced.unknown_ids(&self.names);
+            relayed.memo = Memo::Produce(produced);
+            (
+                self.rulings
+                    .as_ref()
+                    .map(|_| View::check(call.request_layout, body, max_elements))
+                    .transpose()?,
+                unknown_ids,
+            )
+        } else {
+            let request = View::check(call.request_layout, body, max_elements)?;
+            relayed.memo = match key {
+                api::API_VERSIONS => self.note_software(request),
+                api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => {
+                    match self.login_request(call, request, frame, may_wait, now) {
+                        Some(memo) => memo,
+                        None => return Ok(()),
+                    }
+                }
+                api::FETCH => Memo::Fetch { is_from_replica: api::is_from_replica(&request) },
+                api::SHARE_FETCH => Memo::ShareFetch {
+                    group: request.text("groupId").map(|group| self.names.intern(group)),
+                },
+                _ if self.is_attentive()
+                    && !(call.api.checks.is_empty() && call.api.changes.is_empty()) =>
+                {
+                    relayed.body = Some(body.into());
+                    Memo::Nothing
+                }
+                _ => Memo::Nothing,
+            };
+            (Some(request), self.unknown_ids_asked(call, request))
+        };
+
+        if !matches!(key, api::API_VERSIONS | api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE) {
             self.note_ordinary_request(now);
-            if may_wait && self.park_for_lookup(frame, produced.unknown_ids(&self.names)) {
+            if may_wait && self.ask_first(unknown_ids)
+                || request.is_some_and(|request| self.begin_watch(call, request, now))
+            {
+                self.parked = Some(frame.clone());
                 return Ok(());
             }
-            self.to_broker.push(frame.clone());
-            match produced.expects_answer() {
-                true => self.expect(call, Memo::Produce(produced)),
-                false => self.record_unanswered_produce(call, produced, now),
-            }
-            return Ok(());
         }
-
-        let request = View::check(call.request_layout, body, max_elements)?;
-        let memo = match call.api.key() {
-            api::API_VERSIONS => self.note_software(request),
-            api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => {
-                match self.login_request(call, request, frame, may_wait, now) {
-                    Some(memo) => memo,
-                    None => return Ok(()),
-                }
+        if self.watch.is_some() {
+            relayed.memo = Memo::Watched;
+        }
+        match request.filter(|_| self.rulings.is_some()) {
+            Some(request) => self.forward_by_policy(relayed, request, head, frame, now),
+            None => {
+                self.to_broker.push(frame.clone());
+                self.expect(relayed, now);
             }
-            key => {
-                self.note_ordinary_request(now);
-                if may_wait && self.park_for_lookup(frame, self.unknown_ids_asked(call, request)) {
-                    return Ok(());
-                }
-                match key {
-                    api::FETCH => Memo::Fetch { is_from_replica: api::is_from_replica(&request) },
-                    api::SHARE_FETCH => Memo::ShareFetch {
-                        group: request.text("groupId").map(|group| self.names.intern(group)),
-                    },
-                    _ if call.api.checks.is_empty() => Memo::Nothing,
-                    _ => Memo::Body(body.into()),
-                }
-            }
-        };
-        self.to_broker.push(frame.clone());
-        self.expect(call, memo);
+        }
         Ok(())
     }
 
@@ -153,12 +175,12 @@ impl Session {
         self.awaiting.push_back(Exchange::Local(frame));
     }
 
-    fn expect(&mut self, call: Call, memo: Memo) {
-        self.awaiting.push_back(Exchange::Relayed(Relayed {
-            call,
-            client_id: self.recorder.client_id(),
-            memo,
-        }));
+    /// Books a request that has been forwarded.
+    pub(super) fn expect(&mut self, relayed: Relayed, now: Now) {
+        match relayed.expects_answer() {
+            true => self.awaiting.push_back(Exchange::Relayed(relayed)),
+            false => self.record_unanswered(relayed, now),
+        }
     }
 
     fn note_software(&mut self, request: View) -> Memo {
@@ -172,8 +194,13 @@ impl Session {
 
     fn unknown_ids_asked(&self, call: Call, request: View) -> Vec<uuid::Uuid> {
         let mut ids = Vec::new();
-        // The answer to Metadata is itself the lookup.
-        for check in call.api.checks.iter().filter(|_| call.api.key() != api::METADATA) {
+        // The answer to Metadata gives the names, but too late for a policy.
+        for check in call
+            .api
+            .checks
+            .iter()
+            .filter(|_| call.api.key() != api::METADATA || self.rulings.is_some())
+        {
             let Some(path) = check.asked() else { continue };
             entries(request, path, &mut |value| match check.entry(value) {
                 Some(Entry::Id(id)) if !self.names.knows(id) => ids.push(id),
@@ -183,12 +210,12 @@ impl Session {
         ids
     }
 
-    /// Holds the request back while the broker is asked for names, or for its own identity.
-    fn park_for_lookup(&mut self, frame: &Bytes, unknown_ids: Vec<uuid::Uuid>) -> bool {
-        let is_needed = !unknown_ids.is_empty() || self.setup.unproven_route.is_some();
+    /// Returns whether the broker is being asked for names, or for its own identity.
+    fn ask_first(&mut self, unknown_ids: Vec<uuid::Uuid>) -> bool {
+        let is_needed =
+            !unknown_ids.is_empty() && self.is_attentive() || self.setup.unproven_route.is_some();
         if is_needed {
-            self.parked = Some(frame.clone());
-            self.look_up(unknown_ids, Resume::Request);
+            self.inquire(Inquiry::metadata(unknown_ids), Purpose::NamesForRequest);
         }
         is_needed
     }

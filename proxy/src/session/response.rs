@@ -1,12 +1,16 @@
 //! Judges each response, and only then forwards it.
 
 use bytes::{Buf, Bytes};
-use kwitness_events::{Decision, Party, ResourceType, Violation};
+use kwitness_events::{Decision, Party, ResourceType, Topic, Violation};
 
-use super::exchange::{Answered, Call, Exchange, Lookup, Memo, Relayed, Resume};
-use super::{Fault, Session, versions};
+use super::changes::has_effects;
+use super::exchange::{Answered, Call, Exchange, Lookup, Memo, Purpose, Relayed};
+use super::names::Names;
+use super::policy::Withheld;
+use super::{Fault, Inquiry, Session, versions};
 use crate::api::{self, Entry};
-use crate::authorization::broker;
+use crate::authorization::amend;
+use crate::authorization::broker::{self, Verdict};
 use crate::clock::Now;
 use crate::wire::{Draft, ResponseHeader, View};
 
@@ -50,7 +54,7 @@ impl Session {
         }
         let expected = match self.awaiting.front() {
             Some(Exchange::Relayed(relayed)) => relayed.call.correlation_id,
-            Some(Exchange::Lookup { .. }) => super::names::LOOKUP_ID,
+            Some(Exchange::Inquiry { .. }) => super::inquiry::INQUIRY_ID,
             _ => return Err(unexpected("a response came with no request in flight".into())),
         };
         let found = ResponseHeader::correlation_id(&frame)?;
@@ -60,13 +64,16 @@ impl Session {
             )));
         }
         match self.awaiting.pop_front() {
-            Some(Exchange::Relayed(relayed)) => self.answered.push_back(Answered::Relayed {
-                relayed,
-                frame,
-                lookup: Lookup::NotMade,
-            }),
-            Some(Exchange::Lookup { version, resumes }) => {
-                self.lookup_reply(&frame, version, resumes, now)?
+            Some(Exchange::Relayed(relayed)) => {
+                let frame = super::policy::in_clients_version(&relayed, frame)?;
+                self.answered.push_back(Answered::Relayed {
+                    relayed,
+                    frame,
+                    lookup: Lookup::NotMade,
+                });
+            }
+            Some(Exchange::Inquiry { answer, purpose }) => {
+                self.inquiry_reply(Inquiry::read(answer, &frame)?, purpose, now)
             }
             _ => {}
         }
@@ -88,7 +95,7 @@ impl Session {
                 }
                 Answered::Relayed { relayed, frame, lookup } => (relayed, frame, lookup),
             };
-            if lookup == Lookup::NotMade && self.look_up_answered_ids(&relayed, &frame) {
+            if lookup == Lookup::NotMade && self.ask_before_delivery(&relayed, &frame) {
                 lookup = Lookup::Awaited;
             }
             if lookup == Lookup::Awaited && self.can_wait() {
@@ -104,7 +111,7 @@ impl Session {
         }
     }
 
-    /// Answers to pipelined requests pile up behind a lookup. Past this, ids must do for names.
+    /// Answers to pipelined requests pile up behind an inquiry. Past this, ids must do for names.
     fn can_wait(&self) -> bool {
         let size = |answered: &Answered| match answered {
             Answered::Relayed { frame, .. } => frame.len(),
@@ -113,18 +120,27 @@ impl Session {
         self.answered.iter().map(size).sum::<usize>() < self.max_response_size()
     }
 
-    /// A resumed fetch session can deliver topics that no request on this connection named.
-    fn look_up_answered_ids(&mut self, relayed: &Relayed, frame: &Bytes) -> bool {
-        let Ok(response) = Response::split(relayed.call, frame) else { return false };
+    /// Returns whether the response waits for an inquiry.
+    fn ask_before_delivery(&mut self, relayed: &Relayed, frame: &Bytes) -> bool {
+        let (call, Ok(response)) = (relayed.call, Response::split(relayed.call, frame)) else {
+            return false;
+        };
         let ids = match relayed.memo {
-            Memo::Fetch { .. } | Memo::ShareFetch { .. } => {
-                self.unknown_ids_fetched(relayed.call, response)
+            _ if !self.is_attentive() => Vec::new(),
+            Memo::Watched => {
+                return response
+                    .view(call)
+                    .is_ok_and(|response| self.ask_for_state_after(response));
             }
-            _ => Vec::new(),
+            // A resumed fetch session can deliver topics that no request on this connection named.
+            Memo::Fetch { .. } | Memo::ShareFetch { .. } => {
+                self.unknown_ids_fetched(call, response)
+            }
+            _ => self.unknown_ids_listed(call, response),
         };
         let is_needed = !ids.is_empty();
         if is_needed {
-            self.look_up(ids, Resume::Response);
+            self.inquire(Inquiry::metadata(ids), Purpose::NamesForResponse);
         }
         is_needed
     }
@@ -138,28 +154,62 @@ impl Session {
         if self.login.is_opaque() && !matches!(relayed.memo, Memo::LoginStep) {
             self.judge_opaque_login(call, response.view(call)?, now);
         }
-        let may_have_addresses = match &relayed.memo {
+        let mut withheld = Withheld::default();
+        let may_need_changes = match &relayed.memo {
             Memo::Produce(produced) => self.record_produce(call, produced, response, now)?,
             Memo::Fetch { .. } | Memo::ShareFetch { .. } => {
-                match self.record_fetch(relayed, response, now)? {
+                match self.record_fetch(relayed, response, &mut withheld, now)? {
                     Some(may_have_addresses) => may_have_addresses,
                     None => return Ok(()),
                 }
             }
+            _ if self.is_plain(relayed) => false,
             _ => {
                 self.record_answer(relayed, response.view(call)?, now);
                 true
             }
         };
-        match call.api.addresses.filter(|_| may_have_addresses) {
-            Some(list) => {
-                let view = response.view(call)?;
-                let draft = self.rewrite_addresses(call, list, view, Draft::from(view));
-                draft.send(response.header, response.frame, &mut self.to_client);
-            }
-            None => self.to_client.push(response.frame.clone()),
+        if !may_need_changes && withheld.is_empty() && relayed.denials.is_none() {
+            self.to_client.push(response.frame.clone());
+            return Ok(());
+        }
+
+        let concealed = self.conceal(relayed, response.view(call)?, &mut withheld, now);
+        let view = View::check(
+            call.response_layout,
+            concealed.as_deref().unwrap_or(response.body),
+            usize::MAX,
+        )?;
+        let mut draft = match (relayed.request(), &relayed.denials) {
+            (Some(request), Some(denials)) => amend::with_denials(call.api, request, view, denials),
+            _ if withheld.is_empty() => Draft::from(view),
+            _ => amend::withhold_records(view, |topic| withheld.get(&topic.into()).copied()),
+        };
+        if let Some(list) = call.api.addresses {
+            draft = self.rewrite_addresses(call, list, view, draft);
+        }
+        if let Some(request) = relayed.request().filter(|_| has_effects(call)) {
+            let told = draft.to_bytes();
+            self.record_effects(
+                call,
+                request,
+                Some(View::check(call.response_layout, &told, usize::MAX)?),
+                None,
+                now,
+            );
+        }
+        match concealed.is_some() || draft.is_changed() {
+            true => draft.send(response.header, response.frame, &mut self.to_client),
+            false => self.to_client.push(response.frame.clone()),
         }
         Ok(())
+    }
+
+    /// Whether nothing in the response is needed, or needs changing.
+    fn is_plain(&self, relayed: &Relayed) -> bool {
+        relayed.body.is_none()
+            && relayed.call.api.addresses.is_none()
+            && matches!(relayed.memo, Memo::Nothing)
     }
 
     fn record_answer(&mut self, relayed: &Relayed, response: View, now: Now) {
@@ -171,13 +221,11 @@ impl Session {
         }
         let Some(request) = relayed.request() else { return };
         broker::verdicts(call.api, request, response, |verdict| {
-            let decision = self.decision(verdict.check.op, verdict.check.resource, verdict.entry);
-            let decision = Decision { possible_ops: verdict.possible_ops, ..decision };
-            self.recorder.decision(now, call.cause(), verdict.is_allowed, decision);
+            let Verdict { op, resource, entry, is_allowed, possible_ops, or_cluster_op } = verdict;
+            let decision =
+                Decision { possible_ops, or_cluster_op, ..self.decision(op, resource, entry) };
+            self.recorder.decision(now, call.cause(), is_allowed, decision);
         });
-        if call.api.key() == api::DELETE_RECORDS {
-            self.record_deletes(call, request, Some(response), now);
-        }
     }
 
     pub(super) fn decision(
@@ -186,11 +234,22 @@ impl Session {
         resource: ResourceType,
         entry: Option<Entry>,
     ) -> Decision {
-        let topic = entry.map(|entry| self.names.topic(entry));
-        let topic_id = topic.as_ref().and_then(|topic| topic.topic_id);
-        Decision {
-            topic_id,
-            ..Decision::by_broker(op, resource, topic.and_then(|topic| topic.topic_name))
-        }
+        decision(&self.names, op, resource, entry)
     }
+}
+
+pub(super) fn decision(
+    names: &Names,
+    op: kwitness_events::Op,
+    resource: ResourceType,
+    entry: Option<Entry>,
+) -> Decision {
+    let (name, topic_id) = match entry.map(|entry| names.topic(entry)) {
+        Some(Topic { topic_name: Some(user), .. }) if resource == ResourceType::User => {
+            (Some(format!("User:{user}").into()), None)
+        }
+        Some(Topic { topic_name, topic_id }) => (topic_name, topic_id),
+        None => (None, None),
+    };
+    Decision { topic_id, ..Decision::by_broker(op, resource, name) }
 }

@@ -27,7 +27,7 @@ impl Rig {
         let source = Source::text(format!(
             "virtualClusters:\n- name: v\n  target: {{bootstrapServers: 'b:1'}}\n{yaml}"
         ));
-        let plan = Plan::load(&source, &kwitness_emitters::Registry::builtin()).unwrap();
+        let plan = Plan::load(&source, &kwitness_emitters::Registry::builtin(), None).unwrap();
         let gateway = Arc::new(plan.config.virtual_clusters[0].gateways[0].clone());
         let setup = Setup {
             topology: Arc::default(),
@@ -36,8 +36,11 @@ impl Rig {
             limits: Arc::new(plan.config.limits.clone()),
             unproven_route: None,
         };
-        let recorder =
-            Recorder::new(Arc::new(plan.rules(&plan.emitter_context())), Default::default());
+        let recorder = Recorder::new(
+            plan.rules,
+            kwitness_events::Session { virtual_cluster: Some("v".into()), ..Default::default() },
+            [127, 0, 0, 1].into(),
+        );
         Self { session: Session::new(setup, recorder), now: Now::read() }
     }
 
@@ -175,7 +178,7 @@ fn a_topic_that_no_broker_will_name_is_recorded_by_its_id() {
     rig.request(13, 1, "c", &FetchRequest::default());
     rig.respond(13, 1, &fetched(batch_header(0, 0, 1, 0, 70)));
     assert!(rig.session.to_client.is_empty() && !rig.session.wants_request());
-    rig.respond(12, super::names::LOOKUP_ID, &MetadataResponse::default());
+    rig.respond(12, super::inquiry::INQUIRY_ID, &MetadataResponse::default());
     assert!(!rig.session.to_client.is_empty());
     let read = rig.only("Read");
     assert_eq!((read.get("topicName"), &read["topicId"]), (None, &json!(uuid::Uuid::from_u128(7))));

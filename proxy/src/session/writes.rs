@@ -11,8 +11,9 @@ use super::response::Response;
 use super::{Fault, Session};
 use crate::audit::Transfer;
 use crate::authorization::broker::shows_passing;
+use crate::authorization::screen::Denials;
 use crate::clock::Now;
-use crate::wire::{TopicRef, View, batch, produce};
+use crate::wire::{TopicKey, TopicRef, View, batch, produce};
 
 const TIMED_OUT: i16 = 7;
 const TOPIC_DENIED: i16 = 29;
@@ -23,7 +24,7 @@ const MAY_HAVE_HAPPENED: [i16; 5] = [-1, 6, TIMED_OUT, 20, 56];
 
 /// What a Produce request carried.
 pub(super) struct Produced {
-    acks: i16,
+    pub acks: i16,
     /// Set when a batch is transactional, which is when the broker checks the id.
     transaction: Option<Option<Arc<str>>>,
     /// Sorted by topic and partition.
@@ -39,24 +40,16 @@ struct Sent {
     bytes: u64,
 }
 
-#[derive(Clone)]
-enum TopicKey {
-    Name(Arc<str>),
-    Id(Uuid),
-}
-
 impl Sent {
     fn key(&self) -> (TopicRef<'_>, i32) {
-        match &self.topic {
-            TopicKey::Name(name) => (TopicRef::Name(name), self.partition),
-            TopicKey::Id(id) => (TopicRef::Id(*id), self.partition),
-        }
+        (self.topic.as_ref(), self.partition)
     }
 }
 
 impl Produced {
-    pub fn expects_answer(&self) -> bool {
-        self.acks != 0
+    pub fn remove(&mut self, denials: &Denials) {
+        self.entries
+            .retain(|sent| denials.code(ResourceType::Topic, sent.topic.as_ref()).is_none());
     }
 
     pub fn unknown_ids(&self, names: &Names) -> Vec<Uuid> {
@@ -117,6 +110,9 @@ impl Session {
     ) -> Result<bool, Fault> {
         // A response that turns out malformed must not have been believed in part.
         let may_have_addresses = produce::scan_response(response.body, call.version, |_| {})?;
+        if !self.recorder.rules().is_enabled() {
+            return Ok(may_have_addresses);
+        }
         let (mut transaction_verdict, mut decided) = (None, None);
         produce::scan_response(response.body, call.version, |answer| {
             let Ok(index) = produced
@@ -194,12 +190,19 @@ impl Session {
         call: Call,
         request: View,
         response: Option<View>,
+        denials: Option<&Denials>,
         now: Now,
     ) {
         let answers: Option<foldhash::HashMap<_, _>> =
             response.map(|response| partitions(response).collect());
         for (key, asked) in partitions(request).collect::<indexmap::IndexMap<_, _>>() {
             let (offset, outcome) = match answers.as_ref().map(|answers| answers.get(&key)) {
+                _ if denials.is_some_and(|denials| {
+                    denials.code(ResourceType::Topic, TopicRef::Name(key.0)).is_some()
+                }) =>
+                {
+                    continue;
+                }
                 Some(Some(answer)) if answer.error_code() == 0 => {
                     (answer.int("lowWatermark"), WriteOutcome::Acknowledged)
                 }

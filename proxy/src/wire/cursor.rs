@@ -36,6 +36,31 @@ pub enum TopicRef<'a> {
     Id(Uuid),
 }
 
+/// A [`TopicRef`] that outlives its frame.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum TopicKey {
+    Name(std::sync::Arc<str>),
+    Id(Uuid),
+}
+
+impl TopicKey {
+    pub fn as_ref(&self) -> TopicRef<'_> {
+        match self {
+            Self::Name(name) => TopicRef::Name(name),
+            Self::Id(id) => TopicRef::Id(*id),
+        }
+    }
+}
+
+impl From<TopicRef<'_>> for TopicKey {
+    fn from(topic: TopicRef) -> Self {
+        match topic {
+            TopicRef::Name(name) => Self::Name(name.into()),
+            TopicRef::Id(id) => Self::Id(id),
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Cursor<'a> {
     pub rest: &'a [u8],

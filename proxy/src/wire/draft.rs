@@ -50,7 +50,6 @@ impl<'a> Draft<'a> {
         self.change(name, Change::Text(text))
     }
 
-    #[cfg(test)]
     pub fn set_values(self, name: &str, values: Vec<Value<'a>>) -> Self {
         self.change(name, Change::Many(values))
     }
@@ -66,6 +65,22 @@ impl<'a> Draft<'a> {
             self.changes.push((field, change));
         }
         self
+    }
+
+    pub fn is_changed(&self) -> bool {
+        self.base.is_none() || !self.changes.is_empty()
+    }
+
+    /// The body alone, in one piece.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Encoder {
+            source: &Bytes::new(),
+            done: Vec::new(),
+            open: Vec::new(),
+            is_flexible: self.layout.is_flexible,
+        };
+        out.structure(self);
+        out.open
     }
 
     /// Appends the whole frame to `outbox`. `source` is the frame that the views came from.

@@ -134,6 +134,14 @@ impl Layout {
         }
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        self.all_fields().map(|field| field.name)
+    }
+
+    pub fn lists(&self) -> impl Iterator<Item = &'static str> {
+        self.fields.iter().filter(|field| field.is_array).map(|field| field.name)
+    }
+
     pub(super) fn all_fields(&self) -> impl Iterator<Item = &Field> {
         self.fields.iter().chain(self.tagged.iter().map(|(_, field)| field))
     }

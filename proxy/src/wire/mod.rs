@@ -16,7 +16,7 @@ pub mod produce;
 mod tests;
 mod view;
 
-pub use cursor::{Malformed, TopicRef};
+pub use cursor::{Malformed, TopicKey, TopicRef};
 pub use draft::Draft;
 pub use header::{RequestHeader, ResponseHeader};
 pub use layout::{Layout, Message};

@@ -1,11 +1,13 @@
 //! Starts a proxy and stops it.
 
+mod reload;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
-use kwitness_emitters::{Bus, BusOptions, telemetry};
+use kwitness_emitters::{Bus, BusOptions, Context, Emitter, Prepared, telemetry};
 use kwitness_events::*;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::task::JoinSet;
@@ -30,11 +32,6 @@ impl Server {
         raise_descriptor_limit();
         let metrics = install_metrics()?;
 
-        let context = plan.emitter_context();
-        let emitters = plan
-            .emitters
-            .iter()
-            .map(|emitter| Ok((emitter.config.name.clone(), emitter.build(&context)?)));
         let options = BusOptions {
             process: Process {
                 process_uuid: uuid::Uuid::new_v4(),
@@ -43,7 +40,7 @@ impl Server {
             capacity: config.audit.queue_size.0,
             when_full: config.audit.when_full,
         };
-        let bus = Bus::start(options, emitters.collect::<anyhow::Result<_>>()?)?;
+        let bus = Bus::start(options, build(plan.emitters.iter(), &plan.context)?)?;
         let now = Timestamp::now();
         let startup = ProxyStartup {
             current_time_millis: now.millis(),
@@ -51,10 +48,9 @@ impl Server {
             version: VERSION.into(),
             config_digest: plan.digest.clone(),
         };
-        bus.publish([Event::of_process(now, Body::ProxyStartup(startup))]);
-
-        let shared = Shared::new(bus, plan.rules(&context), config.limits.clone());
+        let shared = Shared::new(bus, plan.rules.clone(), config.limits.clone());
         let mut server = Self { plan, shared, listeners: JoinSet::new() };
+        server.publish(Event::of_process(now, Body::ProxyStartup(startup)));
         match server.listen(metrics) {
             Ok(()) => Ok(server),
             Err(error) => {
@@ -67,6 +63,10 @@ impl Server {
                 Err(error)
             }
         }
+    }
+
+    fn publish(&self, event: Event) {
+        self.shared.bus.publish(self.plan.config.audit.enabled.then_some(event));
     }
 
     fn listen(&mut self, metrics: PrometheusHandle) -> anyhow::Result<()> {
@@ -141,6 +141,13 @@ impl Server {
         let bus = self.shared.bus.clone();
         tokio::task::spawn_blocking(move || bus.shut_down(last, deadline)).await.unwrap_or(false)
     }
+}
+
+fn build<'a>(
+    emitters: impl Iterator<Item = &'a Prepared>,
+    context: &Context,
+) -> anyhow::Result<Vec<(String, Box<dyn Emitter>)>> {
+    emitters.map(|emitter| Ok((emitter.config.name.clone(), emitter.build(context)?))).collect()
 }
 
 fn install_metrics() -> anyhow::Result<PrometheusHandle> {

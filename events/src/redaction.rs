@@ -1,0 +1,164 @@
+//! Leaves fields out of an event, and replaces names and addresses by pseudonyms.
+
+use std::net::{IpAddr, SocketAddr};
+
+use aws_lc_rs::hmac;
+use serde_json::{Map, Value};
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Redaction {
+    /// Dotted paths. A path goes through lists as if they were not there.
+    pub omit: Vec<String>,
+    pub pseudonyms: Option<Pseudonyms>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Pseudonyms {
+    pub key: Vec<u8>,
+    pub principals: bool,
+    pub addresses: bool,
+}
+
+impl std::fmt::Debug for Pseudonyms {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Pseudonyms")
+    }
+}
+
+/// Fields that name a principal, at any depth.
+const NAMES: &[&str] = &[
+    "principal",
+    "authorizedId",
+    "attemptedAuthorizedId",
+    "tokenId",
+    "subject",
+    "sans",
+    "serial",
+    "fingerprint",
+    "principalFilter",
+    "principalName",
+    "ownerPrincipalName",
+    "tokenRequesterPrincipalName",
+    "user",
+    "entityName",
+];
+/// Fields that hold a client's address.
+const ADDRESSES: &[&str] = &["peerAddress", "host", "hostFilter"];
+/// A broker's message can repeat any of them.
+const MESSAGE: &str = "errorMessage";
+
+impl Redaction {
+    /// The fields without which an event could not be ordered, counted or verified.
+    pub const KEPT: &[&str] = &[
+        "timestamp",
+        "event",
+        "v",
+        "seq",
+        "processUuid",
+        "processAgeMicros",
+        "instanceName",
+        "sessionId",
+        "count",
+    ];
+
+    pub(crate) fn apply(&self, event: &mut Map<String, Value>) {
+        if let Some(pseudonyms) = &self.pseudonyms {
+            pseudonyms.apply(event);
+        }
+        self.omit.iter().for_each(|path| omit(event, path));
+    }
+}
+
+fn omit(object: &mut Map<String, Value>, path: &str) {
+    // A key may hold dots itself, as configuration names do.
+    object.shift_remove(path);
+    let Some((step, rest)) = path.split_once('.') else { return };
+    let inner = match object.get_mut(step) {
+        Some(Value::Array(items)) => items.as_mut_slice(),
+        Some(value) => std::slice::from_mut(value),
+        None => &mut [],
+    };
+    inner.iter_mut().filter_map(Value::as_object_mut).for_each(|inner| omit(inner, rest));
+}
+
+impl Pseudonyms {
+    fn apply(&self, event: &mut Map<String, Value>) {
+        let resource_type =
+            event.get("resourceType").and_then(Value::as_str).unwrap_or_default().to_owned();
+        let also: &[&str] = match resource_type.as_str() {
+            "User" | "DelegationToken" => &["resourceName", "resourceNameFilter", "name"],
+            _ => &[],
+        };
+        if let (Some(Value::String(entity)), "Quota") =
+            (event.get_mut("resourceName"), resource_type.as_str())
+        {
+            let part = |part: &str| match part.split_once('=') {
+                Some((kind @ ("user" | "client-id" | "ip"), name)) => {
+                    format!("{kind}={}", self.of_name_or_address(name))
+                }
+                _ => self.of_name(part),
+            };
+            *entity = entity.split(',').map(part).collect::<Vec<_>>().join(",");
+        }
+        self.walk(event, also);
+    }
+
+    fn walk(&self, object: &mut Map<String, Value>, also: &[&str]) {
+        object.shift_remove(MESSAGE);
+        for (key, value) in object {
+            let values = if let Value::Array(items) = value {
+                items.as_mut_slice()
+            } else {
+                std::slice::from_mut(value)
+            };
+            for value in values {
+                match value {
+                    Value::Object(inner) => self.walk(inner, also),
+                    Value::String(text) if ADDRESSES.contains(&key.as_str()) => {
+                        *text = self.of_address(text)
+                    }
+                    Value::String(text)
+                        if NAMES.contains(&key.as_str()) || also.contains(&key.as_str()) =>
+                    {
+                        *text = self.of_name_or_address(text);
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    fn of_name_or_address(&self, text: &str) -> String {
+        match self.addresses && text.parse::<IpAddr>().is_ok() {
+            true => self.of_address(text),
+            false => self.of_name(text),
+        }
+    }
+
+    /// `alice` and `User:alice` get the same pseudonym, so logins and requests can still be joined.
+    fn of_name(&self, text: &str) -> String {
+        let kind = ["User:", "DelegationToken:"]
+            .into_iter()
+            .find(|kind| text.starts_with(kind))
+            .unwrap_or("");
+        match &text[kind.len()..] {
+            name if self.principals && !matches!(name, "*" | "ANONYMOUS" | "<default>") => {
+                format!("{kind}{}", self.tag(name))
+            }
+            _ => text.into(),
+        }
+    }
+
+    fn of_address(&self, text: &str) -> String {
+        match text.parse::<SocketAddr>() {
+            _ if !self.addresses || text == "*" => text.into(),
+            Ok(address) => format!("{}:{}", self.tag(&address.ip().to_string()), address.port()),
+            Err(_) => self.tag(text),
+        }
+    }
+
+    fn tag(&self, text: &str) -> String {
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.key), text.as_bytes());
+        format!("p-{}", hex::encode(&tag.as_ref()[..12]))
+    }
+}

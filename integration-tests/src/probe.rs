@@ -1,0 +1,113 @@
+//! A plausible request of any API and version, for sweeps over all of them.
+
+use std::io::{Read, Write};
+
+use bytes::Bytes;
+use kwitness::internals::{Draft, Layout, Message, Value, View};
+
+use crate::raw::{Raw, Topic, framed};
+
+pub struct Probe {
+    pub message: &'static Message,
+    pub version: i16,
+    /// Selects between the meanings of one API: 0, 1 or 2.
+    pub variant: i64,
+}
+
+impl Probe {
+    pub fn all() -> Vec<Self> {
+        let mut all = Vec::new();
+        for message in Message::all() {
+            let variants = match message.name {
+                "SaslHandshake" | "SaslAuthenticate" | "ApiVersions" | "PushTelemetry" => 0,
+                "FindCoordinator"
+                | "DescribeConfigs"
+                | "AlterConfigs"
+                | "IncrementalAlterConfigs" => 3,
+                "Fetch" | "InitProducerId" => 2,
+                _ => 1,
+            };
+            all.extend(message.versions.clone().flat_map(|version| {
+                (0..variants).map(move |variant| Self { message, version, variant })
+            }));
+        }
+        all
+    }
+
+    pub fn label(&self) -> String {
+        format!("{}-v{}-{}", self.message.name, self.version, self.variant)
+    }
+
+    /// Every name in it is the topic's, and its client id is its label.
+    pub fn frame(&self, topic: &Topic) -> Vec<u8> {
+        let (layout, label) = (self.message.request(self.version).unwrap(), self.label());
+        let header = [self.message.key, self.version, 0, 7, label.len() as i16]
+            .map(i16::to_be_bytes)
+            .concat();
+        let body = self.fill(layout, topic, &crate::raw::batch(0, 1, 1)).to_bytes();
+        framed(
+            &[&header, label.as_bytes(), &[0][..usize::from(layout.is_flexible())], &body].concat(),
+        )
+    }
+
+    /// Returns every error code in the answer, or `None` when the connection is closed.
+    pub fn send(&self, client: &mut Raw<impl Read + Write>, topic: &Topic) -> Option<Vec<i16>> {
+        client.write(&self.frame(topic));
+        let (answer, layout, mut codes) =
+            (client.read()?, self.message.response(self.version).unwrap(), Vec::new());
+        View::check(layout, &answer[4 + usize::from(layout.is_flexible())..], usize::MAX)
+            .unwrap()
+            .error_codes(&mut |code| codes.push(code));
+        Some(codes)
+    }
+
+    fn fill<'a>(&self, layout: &'static Layout, topic: &'a Topic, records: &'a Bytes) -> Draft<'a> {
+        let (api, variant) = (self.message.name, self.variant);
+        layout.names().fold(Draft::new(layout), |draft, name| match (name, layout.child(name)) {
+            ("cursor" | "clusterId" | "subscribedTopicRegex" | "transactionalIdPattern", _) => {
+                draft.set(name, Value::Null)
+            }
+            ("deletions" | "forgottenTopicsData" | "assignments" | "acknowledgementBatches", _) => {
+                draft
+            }
+            (_, Some(inner)) => draft.set_structs(name, vec![self.fill(inner, topic, records)]),
+            ("transactionalId", _)
+                if api == "Produce" || api == "InitProducerId" && variant == 1 =>
+            {
+                draft.set(name, Value::Null)
+            }
+            ("topicId", _) if !layout.has("name") => draft.set(name, Value::Uuid(topic.id)),
+            ("records", _) => draft.set(name, Value::Bytes(records)),
+            ("replicaId", _) => draft.set_int(name, variant * 8 - 1),
+            ("keyType", _) => draft.set_int(name, variant),
+            ("resourceType", _) if !layout.has("operation") => {
+                draft.set_int(name, [2, 32, 16][variant as usize])
+            }
+            ("acks" | "endpointType" | "numPartitions" | "replicationFactor" | "count", _) => {
+                draft.set_int(name, 1)
+            }
+            (
+                "timeoutMs"
+                | "maxBytes"
+                | "partitionMaxBytes"
+                | "responsePartitionLimit"
+                | "transactionTimeoutMs",
+                _,
+            ) => draft.set_int(name, 9000),
+            ("producerId" | "producerEpoch", _) if api == "InitProducerId" => draft,
+            ("memberId", _) => draft.set(name, Value::Text("a3dpdG5lc3MtdGVzdHMtMA")),
+            ("ownerPrincipalType" | "principalType", _) => draft.set(name, Value::Text("User")),
+            (
+                "resourceType"
+                | "resourceTypeFilter"
+                | "operation"
+                | "permissionType"
+                | "resourcePatternType"
+                | "patternTypeFilter",
+                _,
+            ) => draft.set_int(name, 3),
+            // A value of the wrong type is written as zero.
+            _ => draft.set(name, Value::Text(&topic.name)),
+        })
+    }
+}

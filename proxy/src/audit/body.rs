@@ -1,0 +1,151 @@
+//! Turns a part of a message into the `request` or `response` of an event. Secrets never get in.
+
+use serde_json::{Map, Value as Json, json};
+
+use crate::wire::{Value, View};
+
+pub const REDACTED: &str = "[redacted]";
+
+/// Kafka treats a configuration that it does not know as secret, and so does this. These are the
+/// first words of those that it knows for topics, groups, client metrics and dynamic broker settings.
+const PLAIN_CONFIGS: &[&str] = &[
+    "background",
+    "cleanup",
+    "compression",
+    "consumer",
+    "cordoned",
+    "delete",
+    "file",
+    "flush",
+    "follower",
+    "index",
+    "interval",
+    "leader",
+    "local",
+    "log",
+    "match",
+    "max",
+    "message",
+    "metrics",
+    "min",
+    "num",
+    "preallocate",
+    "producer",
+    "remote",
+    "replica",
+    "retention",
+    "segment",
+    "share",
+    "streams",
+    "transaction",
+    "unclean",
+];
+const SECRET_WORDS: &[&str] =
+    &["password", "secret", "jaas", "key", "token", "credential", "auth", "certificate"];
+const LOG_LEVELS: &[&str] = &["TRACE", "DEBUG", "INFO", "WARN", "ERROR", "FATAL"];
+
+pub fn shows_config(name: &str, value: &str) -> bool {
+    let name = name.to_lowercase();
+    let is_known = PLAIN_CONFIGS.contains(&name.split('.').next().unwrap_or_default());
+    LOG_LEVELS.contains(&value) || is_known && !SECRET_WORDS.iter().any(|word| name.contains(word))
+}
+
+pub fn of_struct(view: View) -> Map<String, Json> {
+    fields(view, view.layout().names())
+}
+
+/// The fields that are no lists.
+pub fn of_settings(view: View) -> Map<String, Json> {
+    fields(
+        view,
+        view.layout().names().filter(|name| view.layout().lists().all(|list| list != *name)),
+    )
+}
+
+fn fields(view: View, names: impl Iterator<Item = &'static str>) -> Map<String, Json> {
+    let field = |name: &'static str| {
+        let value = match (name, view.get(name)) {
+            (_, Value::Null) | ("timeoutMs" | "throttleTimeMs" | "validateOnly", _) => return None,
+            ("value", Value::Text(value))
+                if !shows_config(view.text("name").unwrap_or_default(), value) =>
+            {
+                REDACTED.into()
+            }
+            (_, Value::Int(number)) => word(view, name, number).map_or(number.into(), Json::from),
+            (_, other) => of_value(other),
+        };
+        Some((name.to_owned(), value))
+    };
+    names.filter_map(field).collect()
+}
+
+pub fn of_value(value: Value) -> Json {
+    match value {
+        Value::Null => Json::Null,
+        Value::Bool(flag) => flag.into(),
+        Value::Int(number) => number.into(),
+        Value::Float(number) => number.into(),
+        Value::Uuid(id) => json!(id),
+        Value::Text(text) => text.into(),
+        // The only bytes in these messages are salts, salted passwords and HMACs.
+        Value::Bytes(_) => REDACTED.into(),
+        Value::List(_) => value.items().map(of_value).collect(),
+        Value::Struct(view) => of_struct(view).into(),
+    }
+}
+
+/// Kafka's name for the value of an enumerated field.
+pub fn word(view: View, field: &str, number: i64) -> Option<&'static str> {
+    let is_acl = view.layout().has("permissionType");
+    let words: &[&str] = match field.trim_end_matches("Filter") {
+        "resourceType" if is_acl => &[
+            "UNKNOWN",
+            "ANY",
+            "TOPIC",
+            "GROUP",
+            "CLUSTER",
+            "TRANSACTIONAL_ID",
+            "DELEGATION_TOKEN",
+            "USER",
+        ],
+        "resourceType" => {
+            return [
+                (2, "TOPIC"),
+                (4, "BROKER"),
+                (8, "BROKER_LOGGER"),
+                (16, "CLIENT_METRICS"),
+                (32, "GROUP"),
+            ]
+            .into_iter()
+            .find(|(code, _)| *code == number)
+            .map(|(_, word)| word);
+        }
+        "resourcePatternType" | "patternType" => {
+            &["UNKNOWN", "ANY", "MATCH", "LITERAL", "PREFIXED"]
+        }
+        "permissionType" => &["UNKNOWN", "ANY", "DENY", "ALLOW"],
+        "operation" => &[
+            "UNKNOWN",
+            "ANY",
+            "ALL",
+            "READ",
+            "WRITE",
+            "CREATE",
+            "DELETE",
+            "ALTER",
+            "DESCRIBE",
+            "CLUSTER_ACTION",
+            "DESCRIBE_CONFIGS",
+            "ALTER_CONFIGS",
+            "IDEMPOTENT_WRITE",
+            "CREATE_TOKENS",
+            "DESCRIBE_TOKENS",
+            "TWO_PHASE_COMMIT",
+        ],
+        "configOperation" => &["SET", "DELETE", "APPEND", "SUBTRACT"],
+        "mechanism" => &["UNKNOWN", "SCRAM-SHA-256", "SCRAM-SHA-512"],
+        "electionType" => &["PREFERRED", "UNCLEAN"],
+        _ => &[],
+    };
+    words.get(usize::try_from(number).ok()?).copied()
+}

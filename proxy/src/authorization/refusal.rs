@@ -1,0 +1,117 @@
+//! Builds the answers that a broker would give to what it denies.
+
+use crate::api::{Api, FETCH, Scope, all_entries};
+use crate::wire::{Draft, Layout, Value, View};
+
+/// Fields that mean the same in a request and in its response.
+const SAME: &[&[&str]] = &[
+    &["name", "topic", "topicName", "user"],
+    &["partitionIndex", "partition", "index", "partitionId"],
+    &["groupId"],
+    &["transactionalId"],
+    &["key"],
+    &["topicId"],
+    &["resourceType"],
+    &["resourceName"],
+];
+/// Numbers that a broker sets to -1 beside an error.
+const ABSENT: &[&str] = &[
+    "baseOffset",
+    "highWatermark",
+    "lowWatermark",
+    "committedOffset",
+    "startOffset",
+    "nodeId",
+    "port",
+];
+
+/// The answer to a request that is denied as a whole.
+pub(super) fn whole<'a>(
+    api: &Api,
+    request: View<'a>,
+    layout: &'static Layout,
+    code: i16,
+) -> Draft<'a> {
+    // The code at the top of a Fetch response is for errors of the session only.
+    let top = blank(layout).set_int("errorCode", if api.key() == FETCH { 0 } else { code });
+    // Where entries have checks of their own, a broker does not get as far as listing them.
+    let is_by_entry = api.checks.iter().any(|check| matches!(check.scope, Scope::Each { .. }));
+    if layout.has("errorCode") && is_by_entry && api.key() != FETCH {
+        return top;
+    }
+    let answers = api.entries.and_then(|(asked, answered)| {
+        let inner = layout.child(answered)?;
+        Some((
+            answered,
+            all_entries(request, asked)
+                .into_iter()
+                .map(|asked| entry(asked, inner, code))
+                .collect(),
+        ))
+    });
+    answers.into_iter().fold(top, |draft, (answered, answers)| draft.set_structs(answered, answers))
+}
+
+/// The answer to one entry: the same name or index, with `code` on it or on each of its partitions.
+pub(super) fn entry<'a>(asked: Value<'a>, layout: &'static Layout, code: i16) -> Draft<'a> {
+    let draft = blank(layout).set_int("errorCode", code).set_int("partitionErrorCode", code);
+    let Value::Struct(asked) = asked else {
+        let is_index = asked.int().is_some();
+        let fields =
+            SAME.iter().copied().filter(|fields| (*fields == SAME[1]) == is_index).flatten();
+        return fields
+            .copied()
+            .find(|field| layout.has(field))
+            .into_iter()
+            .fold(draft, |draft, field| draft.set(field, asked));
+    };
+    let mut draft = SAME.iter().fold(draft, |draft, fields| {
+        let value =
+            fields.iter().find(|field| asked.layout().has(field)).map(|field| asked.get(field));
+        value
+            .into_iter()
+            .flat_map(|value| fields.iter().map(move |field| (field, value)))
+            .fold(draft, |draft, (field, value)| draft.set(field, value))
+    });
+    if let Some(inner) = layout.child("entity") {
+        draft = draft.set_structs(
+            "entity",
+            asked.each("entity").map(|part| transcode(part, inner)).collect(),
+        );
+    }
+    if asked.each("acknowledgementBatches").next().is_some() {
+        draft = draft.set_int("acknowledgeErrorCode", code);
+    }
+    // An entry without a code of its own has one on each element of its first list.
+    let lists = layout
+        .lists()
+        .next()
+        .zip(asked.layout().lists().next())
+        .filter(|_| !layout.has("errorCode"));
+    match lists.and_then(|(own, theirs)| Some((own, layout.child(own)?, theirs))) {
+        Some((own, inner, theirs)) => {
+            let answers =
+                asked.get(theirs).items().map(|asked| entry(asked, inner, code)).collect();
+            draft.set("producerId", asked.get("producerId")).set_structs(own, answers)
+        }
+        None => draft,
+    }
+}
+
+fn blank<'a>(layout: &'static Layout) -> Draft<'a> {
+    ABSENT
+        .iter()
+        .fold(Draft::new(layout), |draft, field| draft.set_int(field, -1))
+        .set("records", Value::Bytes(&[]))
+}
+
+/// The same message in another version.
+pub fn transcode<'a>(view: View<'a>, layout: &'static Layout) -> Draft<'a> {
+    layout.names().filter(|name| view.layout().has(name)).fold(Draft::new(layout), |draft, name| {
+        match (layout.child(name), view.get(name)) {
+            (Some(inner), value) if !value.is_null() => draft
+                .set_structs(name, view.each(name).map(|item| transcode(item, inner)).collect()),
+            (_, value) => draft.set(name, value),
+        }
+    })
+}

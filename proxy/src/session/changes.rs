@@ -1,0 +1,322 @@
+//! `AdminChange`: one event for each resource that a request asks to change.
+
+use foldhash::HashMap;
+use kwitness_events::{Action, AdminChange, Body, ChangeOutcome, ResourceType};
+use serde_json::{Value as Json, json};
+
+use super::Session;
+use super::exchange::Call;
+use crate::api::{self, Change, DELETE_RECORDS, Entry, all_entries, config_resource};
+use crate::audit::body;
+use crate::authorization::screen::Denials;
+use crate::clock::Now;
+use crate::wire::{Value, View, error_name};
+
+/// The five denials, and a delegation token's "not yours".
+const DENIED: [i16; 6] = [29, 30, 31, 53, 65, 63];
+/// An unexpected exception or a timeout can come after the controller has made the change.
+const UNCERTAIN: [i16; 2] = [-1, 7];
+
+pub(super) fn has_effects(call: Call) -> bool {
+    !call.api.changes.is_empty() || call.api.key() == DELETE_RECORDS
+}
+
+/// A change that was asked for, with the place of its entry in the request.
+pub(super) struct Asked<'a> {
+    change: &'static Change,
+    index: usize,
+    pub entry: Value<'a>,
+    pub event: AdminChange,
+}
+
+impl Session {
+    /// Without a response the outcome is unknown, except for what the policy took out.
+    pub(super) fn record_effects(
+        &mut self,
+        call: Call,
+        request: View,
+        response: Option<View>,
+        denials: Option<&Denials>,
+        now: Now,
+    ) {
+        if call.api.key() == DELETE_RECORDS {
+            return self.record_deletes(call, request, response, denials, now);
+        }
+        let watch = self.watch.take_if(|watch| watch.is_of(call));
+        let asked = self.changes_asked(call, request);
+        if asked.is_empty() || self.is_routine_on_trail(&asked, request, now) {
+            return;
+        }
+        let answers = response.map(|response| {
+            Answers::new(call, response, |change, value| self.subject(change, value))
+        });
+        for Asked { change, index, entry, mut event } in asked {
+            let denial = denials.and_then(|denials| {
+                call.api.checks.iter().find_map(|check| denials.code_of(check, entry))
+            });
+            let answer = answers
+                .as_ref()
+                .map(|answers| answers.to(change, index, &self.subject(change, entry)));
+            if let Some(top_code) = answers.as_ref().map(|answers| answers.top_code).or(denial) {
+                conclude(&mut event, top_code, answer.as_deref().unwrap_or_default());
+            }
+            if let Some(watch) = &watch {
+                watch.describe(entry, &mut event);
+            }
+            for event in each_resource(event, answer.as_deref().unwrap_or_default()) {
+                self.recorder.record(now, Some(call.cause()), Body::AdminChange(Box::new(event)));
+            }
+        }
+    }
+
+    pub(super) fn changes_asked<'a>(&self, call: Call, request: View<'a>) -> Vec<Asked<'a>> {
+        let mut asked = Vec::new();
+        for change in call
+            .api
+            .changes
+            .iter()
+            .filter(|change| self.recorder.rules().is_enabled() && (change.applies)(&request))
+        {
+            for (index, entry) in all_entries(request, change.asked).into_iter().enumerate() {
+                let Subject { resource, name, topic_id } = self.subject(change, entry);
+                let event = AdminChange {
+                    action: change.action,
+                    op: call.api.checks.first().map(|check| check.op),
+                    resource_type: resource,
+                    resource_name: name,
+                    topic_id,
+                    outcome: ChangeOutcome::Unknown,
+                    error: None,
+                    validate_only: request.flag("validateOnly"),
+                    admin_like: change.action == Action::CreateAcl
+                        && entry.structure().is_some_and(grants_wide_power),
+                    request: Some(what_was_asked(request, entry, change)),
+                    response: None,
+                    before: None,
+                    after: None,
+                };
+                asked.push(Asked { change, index, entry, event });
+            }
+        }
+        asked
+    }
+
+    /// The resource of an entry. An entry of the request and its answer give the same.
+    fn subject(&self, change: &Change, value: Value) -> Subject {
+        let named = |resource, name: Option<String>| Subject { resource, name, topic_id: None };
+        match (value.structure(), change.resource) {
+            (Some(acl), ResourceType::Acl) => acl_subject(acl),
+            (Some(quota), ResourceType::Quota) => {
+                let part = |part: View| {
+                    format!(
+                        "{}={}",
+                        part.text("entityType").unwrap_or_default(),
+                        part.text("entityName").unwrap_or("<default>")
+                    )
+                };
+                let mut parts: Vec<_> = quota.each("entity").map(part).collect();
+                parts.sort();
+                named(ResourceType::Quota, Some(parts.join(",")))
+            }
+            (Some(node), ResourceType::Broker) => named(
+                ResourceType::Broker,
+                ["brokerId", "controllerId", "voterId"]
+                    .iter()
+                    .find_map(|field| node.int(field))
+                    .map(|id| id.to_string()),
+            ),
+            (Some(config), _) if change.action == Action::AlterConfig => named(
+                config_resource(&config).unwrap_or(change.resource),
+                config.text("resourceName").map(Into::into),
+            ),
+            (_, resource) => match api::entry(resource, value) {
+                Some(Entry::Name(user)) if resource == ResourceType::User => {
+                    named(resource, Some(format!("User:{user}")))
+                }
+                Some(entry) => {
+                    let topic = self.names.topic(entry);
+                    Subject {
+                        resource,
+                        name: topic.topic_name.as_deref().map(Into::into),
+                        topic_id: topic.topic_id,
+                    }
+                }
+                None => named(resource, None),
+            },
+        }
+    }
+
+    /// A reader of the audit topic that commits without joining a group would feed itself with
+    /// resets, so only one a minute is recorded.
+    fn is_routine_on_trail(&mut self, asked: &[Asked], request: View, now: Now) -> bool {
+        let rules = self.recorder.rules();
+        let is_trail = |topic: View| {
+            let name = api::entry(ResourceType::Topic, Value::Struct(topic))
+                .and_then(|entry| self.names.topic(entry).topic_name);
+            name.is_some_and(|name| rules.is_trail_topic(&name))
+        };
+        if asked[0].event.action != Action::ResetOffsets || !request.each("topics").all(is_trail) {
+            return false;
+        }
+        let is_routine = self.next_trail_reset.is_some_and(|next| now.instant < next);
+        if !is_routine {
+            self.next_trail_reset = Some(now.instant + rules.trail_window());
+        }
+        is_routine
+    }
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Subject {
+    resource: ResourceType,
+    name: Option<String>,
+    topic_id: Option<uuid::Uuid>,
+}
+
+/// The entries of a response, ready to be found by what they answer.
+struct Answers<'a> {
+    top_code: i16,
+    in_order: Vec<View<'a>>,
+    by_subject: HashMap<Subject, Vec<View<'a>>>,
+    whole: View<'a>,
+}
+
+impl<'a> Answers<'a> {
+    fn new(call: Call, whole: View<'a>, subject: impl Fn(&Change, Value) -> Subject) -> Self {
+        let mut answers = Self {
+            top_code: whole.error_code(),
+            in_order: Vec::new(),
+            by_subject: HashMap::default(),
+            whole,
+        };
+        if let Some(change) = call.api.changes.iter().find(|change| !change.answered.is_empty()) {
+            answers.in_order = all_entries(whole, change.answered)
+                .into_iter()
+                .filter_map(Value::structure)
+                .collect();
+            for answer in &answers.in_order {
+                answers
+                    .by_subject
+                    .entry(subject(change, Value::Struct(*answer)))
+                    .or_default()
+                    .push(*answer);
+            }
+        }
+        answers
+    }
+
+    /// Brokers reorder their answers, except those to ACLs, which have no names.
+    fn to(&self, change: &Change, index: usize, subject: &Subject) -> Vec<View<'a>> {
+        match change.resource {
+            _ if change.answered.is_empty()
+                || !self
+                    .whole
+                    .layout()
+                    .has(change.answered.split('.').next().unwrap_or_default()) =>
+            {
+                vec![self.whole]
+            }
+            ResourceType::Acl => self.in_order.get(index).copied().into_iter().collect(),
+            _ => self.by_subject.get(subject).cloned().unwrap_or_default(),
+        }
+    }
+}
+
+fn conclude(event: &mut AdminChange, top_code: i16, answers: &[View]) {
+    let mut codes = Vec::from_iter(Some(top_code).filter(|code| *code != 0));
+    if codes.is_empty() {
+        answers.iter().for_each(|answer| answer.error_codes(&mut |code| codes.push(code)));
+        // A code of 0 above other codes says only that they were reached.
+        if codes.len() > 1
+            && answers
+                .iter()
+                .all(|answer| answer.layout().has("errorCode") && answer.error_code() == 0)
+        {
+            let top = codes.iter().position(|code| *code == 0).unwrap_or(0);
+            codes.remove(top);
+        }
+    }
+    let error = codes.iter().copied().find(|code| *code != 0);
+    event.error = error.map(error_name);
+    event.outcome = match error {
+        _ if codes.is_empty() || codes.iter().any(|code| UNCERTAIN.contains(code)) => {
+            ChangeOutcome::Unknown
+        }
+        None => ChangeOutcome::Success,
+        Some(_) if codes.contains(&0) => ChangeOutcome::Partial,
+        Some(code) if DENIED.contains(&code) => ChangeOutcome::Denied,
+        Some(_) => ChangeOutcome::Failure,
+    };
+    event.response = answers.first().map(|answer| {
+        let mut fields = body::of_struct(*answer);
+        // A broker's message can quote the value that it refused.
+        if event
+            .request
+            .as_ref()
+            .is_some_and(|request| request.to_string().contains(body::REDACTED))
+            && fields.contains_key("errorMessage")
+        {
+            fields["errorMessage"] = body::REDACTED.into();
+        }
+        fields.into()
+    });
+}
+
+/// Some resources are named only by the answer: a new token, and the ACLs that a filter matched.
+fn each_resource(mut event: AdminChange, answers: &[View]) -> Vec<AdminChange> {
+    match (event.action, answers) {
+        (Action::CreateToken, [answer]) if event.outcome == ChangeOutcome::Success => {
+            event.resource_name = answer.text("tokenId").map(Into::into)
+        }
+        (Action::DeleteAcl, [answer]) if answer.error_code() == 0 => {
+            let deleted = |acl: View| {
+                let Subject { resource, name, .. } = acl_subject(acl);
+                let mut one =
+                    AdminChange { resource_type: resource, resource_name: name, ..event.clone() };
+                conclude(&mut one, 0, &[acl]);
+                let mut matched = body::of_struct(acl);
+                matched.retain(|field, _| !field.starts_with("error"));
+                one.request = Some(json!({"filter": event.request, "matched": matched}));
+                one
+            };
+            return answer.each("matchingAcls").map(deleted).collect();
+        }
+        _ => {}
+    }
+    vec![event]
+}
+
+fn acl_subject(acl: View) -> Subject {
+    use ResourceType::*;
+    let resource = match acl.int("resourceType").or(acl.int("resourceTypeFilter")) {
+        Some(code @ 2..=7) => {
+            [Topic, Group, Cluster, TransactionalId, DelegationToken, User][code as usize - 2]
+        }
+        _ => Acl,
+    };
+    Subject {
+        resource,
+        name: acl.text("resourceName").or(acl.text("resourceNameFilter")).map(Into::into),
+        topic_id: None,
+    }
+}
+
+fn grants_wide_power(acl: View) -> bool {
+    let word = |field| acl.int(field).and_then(|number| body::word(acl, field, number));
+    let is_every_name =
+        word("resourcePatternType") == Some("LITERAL") && acl.text("resourceName") == Some("*");
+    word("permissionType") == Some("ALLOW")
+        && (word("resourceType") == Some("CLUSTER") || is_every_name)
+}
+
+/// The entry, and the settings of the request that apply to all its entries.
+fn what_was_asked(request: View, entry: Value, change: &Change) -> Json {
+    let mut fields = match entry {
+        Value::Struct(entry) => body::of_struct(entry),
+        name => [("name".to_owned(), body::of_value(name))].into_iter().collect(),
+    };
+    if !change.asked.is_empty() {
+        fields.extend(body::of_settings(request));
+    }
+    fields.into()
+}

@@ -1,0 +1,304 @@
+//! Applies the proxy's policy to a session's requests and responses.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use foldhash::HashMap;
+use kwitness_events::{Decider, Decision, Op, Party, ResourceType};
+use uuid::Uuid;
+
+use super::exchange::{Call, Memo, Purpose, Relayed};
+use super::inquiry::{BY_NAME, layouts};
+use super::names::Names;
+use super::response::{Response, decision};
+use super::{Fault, Inquiry, Session};
+use crate::api::{Alternative, Entry, METADATA, Scope, all_entries};
+use crate::audit::{Cause, Recorder};
+use crate::authorization::screen::{Denials, Screening, screen};
+use crate::authorization::{Judge, Policy, Question, Ruling, Subject, amend, transcode};
+use crate::clock::Now;
+use crate::wire::{Draft, Outbox, ResponseHeader, TopicKey, Value, View};
+
+const MAX_CACHED: usize = 4096;
+
+/// The topics of a fetch response that the client may not have, each with its error code.
+pub(super) type Withheld = HashMap<TopicKey, i16>;
+
+/// A policy, and what it has ruled for one identity.
+pub(super) struct Rulings {
+    policy: Arc<Policy>,
+    made_for: (Arc<kwitness_events::Session>, bool),
+    cache: HashMap<(Op, ResourceType, Option<Alternative>, Arc<str>), Ruling>,
+}
+
+impl Rulings {
+    pub fn of(recorder: &Recorder) -> Option<Box<Self>> {
+        let policy =
+            recorder.rules().policies.get(recorder.session().virtual_cluster.as_deref()?)?.clone();
+        Some(Box::new(Self {
+            policy,
+            made_for: (recorder.session().clone(), false),
+            cache: HashMap::default(),
+        }))
+    }
+}
+
+struct Bench<'s> {
+    rulings: &'s mut Rulings,
+    names: &'s Names,
+    recorder: &'s mut Recorder,
+    cause: Cause,
+    now: Now,
+}
+
+impl Bench<'_> {
+    fn rule(&mut self, question: Question) -> Option<(Decision, Ruling)> {
+        let Question { op, resource, entry, or } = question;
+        let decision = decision(self.names, op, resource, Some(entry));
+        let name = decision.resource_name.clone()?;
+        let Rulings { policy, made_for: (session, is_logging_in), cache } = &mut *self.rulings;
+        let principal = session.principal.as_deref().filter(|_| !*is_logging_in);
+        let subject = Subject { principal, groups: &session.groups, peer: self.recorder.peer() };
+        if cache.len() >= MAX_CACHED {
+            cache.clear();
+        }
+        let ruling = match name.len() {
+            ..256 => cache
+                .entry((op, resource, or, name))
+                .or_insert_with_key(|key| policy.rule(subject, op, resource, &key.3, or))
+                .clone(),
+            _ => policy.rule(subject, op, resource, &name, or),
+        };
+        Some((decision, ruling))
+    }
+}
+
+impl Judge for Bench<'_> {
+    fn peek(&mut self, question: Question) -> Option<bool> {
+        if self.rulings.policy.is_enforced {
+            Some(self.rule(question)?.1.is_allowed)
+        } else {
+            Some(true)
+        }
+    }
+
+    fn decide(&mut self, question: Question) -> Option<bool> {
+        let (policy_name, dry_run) =
+            (Some(self.rulings.policy.name.clone()), !self.rulings.policy.is_enforced);
+        let Some((decision, ruling)) = self.rule(question) else { return dry_run.then_some(true) };
+        let decision = Decision {
+            decided_by: Decider::Proxy,
+            policy_name,
+            matched_rule: ruling.rule,
+            dry_run,
+            ..decision
+        };
+        self.recorder.decision(self.now, self.cause, ruling.is_allowed, decision);
+        Some(ruling.is_allowed || dry_run)
+    }
+
+    fn is_user(&self, name: &str) -> bool {
+        let (session, is_logging_in) = &self.rulings.made_for;
+        !is_logging_in
+            && session.principal.as_deref().and_then(|principal| principal.strip_prefix("User:"))
+                == Some(name)
+    }
+}
+
+impl Session {
+    fn bench(&mut self, call: Call, now: Now) -> Option<Bench<'_>> {
+        let rulings = self.rulings.as_deref_mut()?;
+        // A login whose end cannot be seen may already have changed who the client is.
+        let is_logging_in = self.login.is_opaque();
+        if !Arc::ptr_eq(&rulings.made_for.0, self.recorder.session())
+            || rulings.made_for.1 != is_logging_in
+        {
+            rulings.made_for = (self.recorder.session().clone(), is_logging_in);
+            rulings.cache.clear();
+        }
+        Some(Bench {
+            rulings,
+            names: &self.names,
+            recorder: &mut self.recorder,
+            cause: call.cause(),
+            now,
+        })
+    }
+
+    fn is_enforcing(&self) -> bool {
+        self.rulings.as_ref().is_some_and(|rulings| rulings.policy.is_enforced)
+    }
+
+    /// Forwards as much of a request as the policy allows.
+    pub(super) fn forward_by_policy(
+        &mut self,
+        mut relayed: Relayed,
+        request: View,
+        header: &[u8],
+        frame: &Bytes,
+        now: Now,
+    ) {
+        let (call, expects_answer) = (relayed.call, relayed.expects_answer());
+        let screening = self
+            .bench(call, now)
+            .map(|mut bench| screen(call.api, request, call.response_layout, &mut bench));
+        match screening.unwrap_or(Screening::Pass) {
+            Screening::Pass => {
+                self.to_broker.push(frame.clone());
+                return self.expect(relayed, now);
+            }
+            Screening::Refuse(answer) => {
+                self.record_effects(
+                    call,
+                    request,
+                    View::check(call.response_layout, &answer.to_bytes(), usize::MAX).ok(),
+                    None,
+                    now,
+                );
+                if expects_answer {
+                    self.answer(call, &answer);
+                }
+            }
+            Screening::Trim(trimmed, denials) => {
+                send_trimmed(call, &trimmed, &denials, header, frame, &mut self.to_broker);
+                if let Memo::Produce(produced) = &mut relayed.memo {
+                    produced.remove(&denials);
+                }
+                relayed.body = Some(without_records(request).to_bytes().into());
+                self.expect(Relayed { denials: Some(Box::new(denials)), ..relayed }, now);
+            }
+        }
+        if !expects_answer {
+            self.end(
+                Party::Proxy,
+                "the policy denied a write with acks=0, which only a close can report",
+                now.instant + Duration::from_secs(5),
+            );
+        }
+    }
+
+    /// Returns whether a topic in a fetch response is kept from the client, and notes it if so.
+    pub(super) fn withholds(
+        &mut self,
+        relayed: &Relayed,
+        topic: Entry,
+        withheld: &mut Withheld,
+        now: Now,
+    ) -> bool {
+        let (is_from_replica, is_decided) = match relayed.memo {
+            Memo::Fetch { is_from_replica } => (is_from_replica, is_from_replica),
+            _ => (false, true),
+        };
+        let code = self.bench(relayed.call, now).and_then(|mut bench| {
+            amend::fetch_denial(topic, is_from_replica, is_decided, &mut bench)
+        });
+        withheld.extend(code.map(|code| (topic.into(), code)));
+        code.is_some()
+    }
+
+    /// The body of a response without what the client may not see, where that takes a copy.
+    pub(super) fn conceal(
+        &mut self,
+        relayed: &Relayed,
+        response: View,
+        withheld: &mut Withheld,
+        now: Now,
+    ) -> Option<Vec<u8>> {
+        let request = relayed.request()?;
+        if !matches!(relayed.memo, Memo::Nothing | Memo::Watched) {
+            let withheld =
+                Some(std::mem::take(withheld)).filter(|withheld| !withheld.is_empty())?;
+            return Some(
+                amend::withhold_records(response, |topic| withheld.get(&topic.into()).copied())
+                    .to_bytes(),
+            );
+        }
+        let withholds_creation =
+            relayed.denials.as_ref().is_some_and(|denials| denials.withholds_creation);
+        let is_enforcing = self.is_enforcing();
+        let mut bench = self.bench(relayed.call, now).filter(|_| is_enforcing)?;
+        let concealed =
+            amend::conceal(relayed.call.api, request, response, withholds_creation, &mut bench)
+                .to_bytes();
+        let missing = response
+            .each("topics")
+            .filter(|topic| withholds_creation && topic.error_code() == 3)
+            .filter_map(|topic| topic.text("name"));
+        let creatable: Vec<_> = missing
+            .filter(|name| bench.peek(Question::may_create(Entry::Name(name))) == Some(true))
+            .collect();
+        if !creatable.is_empty() {
+            self.inquire(Inquiry::auto_creation(creatable), Purpose::AutoCreation);
+        }
+        Some(concealed)
+    }
+
+    /// The topic ids in a listing that the policy cannot judge without their names.
+    pub(super) fn unknown_ids_listed(&self, call: Call, response: Response) -> Vec<Uuid> {
+        let mut ids = Vec::new();
+        for check in
+            call.api.checks.iter().filter(|_| self.is_enforcing() && call.api.key() != METADATA)
+        {
+            let (Scope::Listed(path), Ok(view)) = (check.scope, response.view(call)) else {
+                continue;
+            };
+            ids.extend(all_entries(view, path).into_iter().filter_map(|value| {
+                match check.entry(value) {
+                    Some(Entry::Id(id)) if !self.names.knows(id) => Some(id),
+                    _ => None,
+                }
+            }));
+        }
+        ids
+    }
+}
+
+/// Before version 4, Metadata cannot refuse auto-creation, and version 0 cannot ask for no topics.
+fn needs_newer_version(call: Call) -> bool {
+    call.api.key() == METADATA && call.version < BY_NAME
+}
+
+fn send_trimmed(
+    call: Call,
+    trimmed: &Draft,
+    denials: &Denials,
+    header: &[u8],
+    frame: &Bytes,
+    to_broker: &mut Outbox,
+) {
+    let body = needs_newer_version(call).then(|| trimmed.to_bytes());
+    let Some(Ok(old)) =
+        body.as_ref().map(|body| View::check(call.request_layout, body, usize::MAX))
+    else {
+        return trimmed.send(header, frame, to_broker);
+    };
+    let newer = transcode(old, layouts(METADATA, BY_NAME).0)
+        .set("allowAutoTopicCreation", Value::Bool(!denials.withholds_creation));
+    newer.send(&[&header[..2], &BY_NAME.to_be_bytes(), &header[4..]].concat(), frame, to_broker);
+}
+
+/// Undoes the change of version that a trimmed request may have needed.
+pub(super) fn in_clients_version(relayed: &Relayed, frame: Bytes) -> Result<Bytes, Fault> {
+    if relayed.denials.is_none() || !needs_newer_version(relayed.call) {
+        return Ok(frame);
+    }
+    let (newer, mut older) =
+        (Inquiry::read(layouts(METADATA, BY_NAME).1, &frame)?, Outbox::default());
+    transcode(newer, relayed.call.response_layout).send(
+        &ResponseHeader::own(relayed.call.correlation_id, false),
+        &frame,
+        &mut older,
+    );
+    Ok(older.copy_to_bytes(older.remaining()))
+}
+
+fn without_records(request: View) -> Draft {
+    let topics = request.each("topicData").map(|topic| {
+        let partitions = topic
+            .each("partitionData")
+            .map(|partition| Draft::from(partition).set("records", Value::Null));
+        Draft::from(topic).set_structs("partitionData", partitions.collect())
+    });
+    Draft::from(request).set_structs("topicData", topics.collect())
+}
