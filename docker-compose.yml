@@ -26,6 +26,7 @@ services:
       - 127.0.0.1:9192-9193:9192-9193
     volumes:
       - ./deploy/compose/kwitness.yaml:/etc/kwitness/kwitness.yaml:ro
+      - journal:/var/lib/kwitness
     stop_grace_period: 30s
 
   prometheus:
@@ -34,3 +35,6 @@ services:
       - 127.0.0.1:9090:9090
     volumes:
       - ./deploy/compose/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+
+volumes:
+  journal:

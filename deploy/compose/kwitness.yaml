@@ -11,6 +11,7 @@ virtualClusters:
         advertisedHost: localhost
         nodeIds: [1]
 audit:
+  journal: {dir: /var/lib/kwitness/journal, maxSize: 1GiB}
   emitters:
     - log: {to: stdout}
     - metrics: {}

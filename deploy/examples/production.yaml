@@ -12,11 +12,15 @@ virtualClusters:
         advertisedHost: kafka-proxy.example.com
         brokerPorts: 9193-9224
 audit:
+  journal: {dir: /var/lib/kwitness/journal, maxSize: 10GiB}
+  signingKey: audit.key               # from `kwitness keygen audit.key`
   whenFull: block
   rules:
     - {events: [Read, Write], resourceNames: ["logs-*"], level: none}
   emitters:
-    - log: {to: /var/log/kwitness/audit.jsonl}
+    - log:
+        to: /var/log/kwitness/audit.jsonl
+        rotate: {maxSize: 1GiB, every: 24h, keep: 30, compress: true}
     - metrics: {}
     - kafka:
         bootstrapServers: audit-1:9093,audit-2:9093

@@ -25,6 +25,10 @@ impl Batch {
         })
     }
 
+    pub(crate) fn last_line(&self) -> Option<&[u8]> {
+        self.lines.strip_suffix(b"\n")?.rsplit(|&byte| byte == b'\n').next()
+    }
+
     pub(crate) fn end_seq(&self) -> u64 {
         self.first_seq + self.count
     }

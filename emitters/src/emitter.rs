@@ -12,6 +12,9 @@ pub trait Emitter: Send {
     /// waits, and offers the same batch again.
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()>;
 
+    /// Called after SIGHUP, before the next batch.
+    fn reopen(&mut self) {}
+
     /// Whether it should get events from before it was started that others have left undelivered.
     fn wants_backlog(&self) -> bool {
         true
@@ -51,6 +54,8 @@ pub struct Context {
     /// `instanceName`, or else the host name.
     pub instance: String,
     pub virtual_clusters: Vec<String>,
+    /// With a journal, a batch counts as safe once `emit` returns, so a file must be synced by then.
+    pub has_journal: bool,
     kafka_client_id: String,
 }
 
@@ -58,10 +63,10 @@ impl Context {
     /// How the client id of every kwitness emitter starts. Events show no more of it than this.
     pub const CLIENT_ID_PREFIX: &str = "kwitness-emitter";
 
-    pub fn new(instance: String, virtual_clusters: Vec<String>) -> Self {
+    pub fn new(instance: String, virtual_clusters: Vec<String>, has_journal: bool) -> Self {
         // A version 4 UUID is 122 bits from the operating system's secure generator.
         let kafka_client_id = format!("{}-{}", Self::CLIENT_ID_PREFIX, Uuid::new_v4().simple());
-        Self { instance, virtual_clusters, kafka_client_id }
+        Self { instance, virtual_clusters, has_journal, kafka_client_id }
     }
 
     /// Whether `client_id` has the form that the emitters of any kwitness process use.

@@ -18,4 +18,6 @@ pub mod telemetry;
 pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery};
 pub use emitter::{Context, Emitter, EmitterFactory};
+pub use log::probe_path;
+pub use queue::{is_journal, read_journal};
 pub use registry::{Prepared, Registry};

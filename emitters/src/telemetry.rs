@@ -43,10 +43,12 @@ declare! {
     counter received_bytes(virtual_cluster) = "kwitness_received_bytes_total";
     /// Bytes of Kafka frames sent to clients.
     counter sent_bytes(virtual_cluster) = "kwitness_sent_bytes_total";
-    /// The size of the event queue.
+    /// The size of the event queue, or of the journal.
     gauge queue_bytes() = "kwitness_queue_bytes";
     /// The size at which the event queue is full.
     gauge queue_capacity() = "kwitness_queue_capacity_bytes";
+    /// Writes to the journal that failed.
+    counter journal_errors() = "kwitness_journal_errors_total";
     /// 1 while traffic is held back because events cannot be queued.
     gauge traffic_held() = "kwitness_traffic_held";
     /// Events that the emitter has yet to deliver.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use crate::chain::{self, Digest, Signer};
 use crate::{Event, Process, Session, text};
 
 /// Writes the events of one process. The bytes parse as a [`crate::Line`].
@@ -13,17 +14,38 @@ pub struct LineWriter {
     /// Events come in runs from one session, so its fields are kept in written form.
     session: Option<Arc<Session>>,
     session_fields: Vec<u8>,
+    last_digest: Option<Digest>,
 }
 
 impl LineWriter {
-    pub fn new(process: &Process) -> Self {
+    /// `previous` is the digest of the last line of the process before, when that is known.
+    pub fn new(process: &Process, previous: Option<Digest>) -> Self {
         let mut fields = Vec::new();
         append_fields(&mut fields, |json| process.serialize(json));
-        Self { process: fields, session: None, session_fields: Vec::new() }
+        Self { process: fields, session: None, session_fields: Vec::new(), last_digest: previous }
     }
 
-    /// Appends one event and its line break to `out`.
-    pub fn write(&mut self, event: &Event, seq: u64, age_micros: u64, out: &mut Vec<u8>) {
+    pub fn last_digest(&self) -> Option<Digest> {
+        self.last_digest
+    }
+
+    /// Appends one event and its line break to `out`, chained to the line before. A `signer` signs it.
+    pub fn write(&mut self, event: &Event, seq: u64, age_micros: u64, signer: Option<&Signer>, out: &mut Vec<u8>) {
+        let start = out.len();
+        self.write_fields(event, seq, age_micros, out);
+        if let Some(prev) = &self.last_digest {
+            chain::append_prev(prev, out);
+        }
+        if let Some(signer) = signer {
+            signer.append_signature(start, out);
+        }
+        out.push(b'}');
+        self.last_digest = Some(chain::digest(&out[start..]));
+        out.push(b'\n');
+    }
+
+    /// Leaves the object open.
+    fn write_fields(&mut self, event: &Event, seq: u64, age_micros: u64, out: &mut Vec<u8>) {
         let (kind, start) = (event.body.kind(), out.len());
         out.extend_from_slice(b"{\"timestamp\":\"");
         event.timestamp.write(out);
@@ -48,15 +70,14 @@ impl LineWriter {
             append_fields(out, |json| coalesced.serialize(json));
         }
         append_fields(out, |json| event.body.serialize_fields(json));
-        out.push(b'}');
         if let Some(redaction) = &event.redaction {
-            let mut fields =
-                serde_json::from_slice(&out[start..]).expect("the line was just written");
+            out.push(b'}');
+            let mut fields = serde_json::from_slice(&out[start..]).expect("the line was just written");
             redaction.apply(&mut fields);
             out.truncate(start);
             write_json(&fields, out);
+            out.pop();
         }
-        out.push(b'\n');
     }
 }
 

@@ -3,6 +3,7 @@
 //! To add an event, define its struct under `body/` and list it in `body/mod.rs`.
 
 mod body;
+pub mod chain;
 mod event;
 mod json;
 mod line;
@@ -17,7 +18,7 @@ mod vocabulary;
 pub use body::*;
 pub use event::{Coalesced, Event, Process, RequestRef, Session};
 pub use json::{LineWriter, write_json};
-pub use line::{Head, Line};
+pub use line::{Head, Line, Stamp};
 pub use offsets::{OffsetRange, Offsets};
 pub use redaction::{Pseudonyms, Redaction};
 pub use time::Timestamp;

@@ -23,6 +23,9 @@ pub struct Line {
     /// Microseconds since the process started. It rises strictly with `seq`, whatever the wall
     /// clock does.
     pub process_age_micros: u64,
+    /// SHA-256 of the line before, in hexadecimal. A process's first event has it only with a journal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prev: Option<String>,
     #[serde(flatten)]
     #[schemars(skip)]
     pub session: Option<Session>,
@@ -48,4 +51,43 @@ pub struct Head<'a> {
     #[serde(borrow)]
     pub virtual_cluster: Option<Cow<'a, str>>,
     pub count: Option<u64>,
+}
+
+/// What every line starts with, read without parsing JSON. It relies on the exact bytes that
+/// kwitness writes, so a line that has been reformatted has no stamp.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp<'a> {
+    /// Of one length and in UTC, so these compare as bytes.
+    pub timestamp: &'a [u8; 27],
+    pub event: &'a str,
+    pub seq: u64,
+    pub process: Uuid,
+    pub age_micros: u64,
+    /// The fields after these.
+    pub rest: &'a [u8],
+}
+
+impl<'a> Stamp<'a> {
+    pub fn of(line: &'a [u8]) -> Option<Self> {
+        let (timestamp, rest) = line.strip_prefix(b"{\"timestamp\":\"")?.split_first_chunk()?;
+        let rest = rest.strip_prefix(b"\",\"event\":\"")?;
+        let (event, rest) = rest.split_at(rest.iter().position(|&byte| byte == b'"')?);
+        let (_version, rest) = number(rest.strip_prefix(b"\",\"v\":")?)?;
+        let (seq, rest) = number(rest.strip_prefix(b",\"seq\":")?)?;
+        let (process, mut rest) = rest.strip_prefix(b",\"processUuid\":\"")?.split_at_checked(36)?;
+        // `instanceName` may stand between. A quote inside it is escaped, so it cannot pose as the key.
+        let (age_micros, rest) = loop {
+            match rest.strip_prefix(b"\",\"processAgeMicros\":") {
+                Some(digits) => break number(digits)?,
+                None => rest = rest.get(1..)?,
+            }
+        };
+        let (event, process) = (str::from_utf8(event).ok()?, Uuid::try_parse_ascii(process).ok()?);
+        line.ends_with(b"}").then_some(Self { timestamp, event, seq, process, age_micros, rest })
+    }
+}
+
+fn number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let (digits, rest) = bytes.split_at(bytes.iter().position(|byte| !byte.is_ascii_digit()).filter(|length| (1..=18).contains(length))?);
+    Some((digits.iter().fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0')), rest))
 }

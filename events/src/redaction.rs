@@ -58,7 +58,7 @@ impl Redaction {
         "processAgeMicros",
         "instanceName",
         "sessionId",
-        "count",
+        "count", "prev",
     ];
 
     pub(crate) fn apply(&self, event: &mut Map<String, Value>) {

@@ -16,12 +16,19 @@ fn example(kind: Kind) -> Body {
         reason: reason.map(Into::into),
     };
     let decision = Decision::by_broker(Op::Describe, ResourceType::Topic, Some("payments".into()));
+    let lineage = Lineage { journal_id: Some(Uuid::from_u128(3)), run: Some(2) };
     match kind {
         Kind::ProxyStartup => Body::ProxyStartup(ProxyStartup {
             current_time_millis: NOON.millis(),
             host_name: "host-1".into(),
             version: "0.1.0".into(),
             config_digest: "9f86".into(),
+            chain_version: 1,
+            public_key: Some("3b6a".into()),
+            lineage,
+            previous_process_uuid: Some(Uuid::from_u128(4)),
+            previous_last_seq: Some(77),
+            previous_shutdown: Some(Ending::Crash),
         }),
         Kind::ProxyCleanShutdown => {
             Body::ProxyCleanShutdown(ProxyCleanShutdown { outcome: ShutdownOutcome::Drained })
@@ -33,6 +40,7 @@ fn example(kind: Kind) -> Body {
             dropped: 5,
             dropped_process_uuid: Uuid::from_u128(1),
             reason: DropReason::QueueFull,
+            preceding_digest: Some("2c26".into()),
         }),
         Kind::ClientAccept => Body::ClientAccept(ClientAccept {
             local_address: "10.0.0.1:9192".into(),
@@ -85,6 +93,22 @@ fn example(kind: Kind) -> Body {
             before: Some(serde_json::json!({"retention.ms": "604800000"})),
             after: Some(serde_json::json!({"retention.ms": "60000"})),
         })),
+        Kind::Checkpoint => Body::Checkpoint(Checkpoint {
+            first_seq: 800,
+            last_seq: 811,
+            digest: "2c26".into(),
+            interval_micros: 10_000_000,
+            lineage,
+            public_key: "3b6a".into(),
+            signature: Some("92a0".into()),
+        }),
+        Kind::OperationRequested => Body::OperationRequested(Requested {
+            op: Some(Op::Write),
+            action: None,
+            resource_type: ResourceType::Topic,
+            resource_name: Some("payments".into()),
+            topic_id: None,
+        }),
         Kind::ClientSessionExpired => Body::ClientSessionExpired(SessionExpired {}),
         Kind::ClientTlsHandshakeSuccess => Body::ClientTlsHandshakeSuccess(TlsSuccess {
             protocol: "TLSv1.3".into(),
@@ -172,7 +196,7 @@ fn line(body: Body, client_id: &str) -> String {
     let mut out = Vec::new();
     let process =
         Process { process_uuid: Uuid::from_u128(1), instance_name: Some("edge-1".into()) };
-    LineWriter::new(&process).write(&event, 812, 5_120_331, &mut out);
+    LineWriter::new(&process, Some([0xab; 32])).write(&event, 812, 5_120_331, None, &mut out);
     String::from_utf8(out).unwrap()
 }
 
@@ -184,6 +208,8 @@ fn every_event_has_its_snapshot_and_reads_back() {
             insta::assert_snapshot!(kind.name(), line);
         });
         let typed: Line = serde_json::from_str(&line).unwrap();
+        let stamp = Stamp::of(line.trim_end().as_bytes()).unwrap();
+        assert_eq!((stamp.event, stamp.seq, stamp.process, stamp.age_micros), (kind.name(), 812, Uuid::from_u128(1), 5_120_331));
         assert_eq!((typed.timestamp, &typed.body), (NOON, &example(kind)));
         assert_eq!(
             serde_json::json!(typed),

@@ -79,6 +79,11 @@ pub fn free_ports(count: u16) -> u16 {
     })
 }
 
+/// `short` in an ordinary run, and `long` with `SOAK=1`.
+pub fn scaled<T>(short: T, long: T) -> T {
+    if std::env::var_os("SOAK").is_some() { long } else { short }
+}
+
 /// A name that no other test uses.
 pub fn unique(prefix: &str) -> String {
     format!("{prefix}-{}", &uuid::Uuid::new_v4().simple().to_string()[..8])

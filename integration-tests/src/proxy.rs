@@ -85,6 +85,25 @@ impl Launch {
             .gateway("tls", &format!("{{cert: gateway.pem, {more}}}"))
     }
 
+    /// With a journal, and seals whose public key is `audit.key.pub`.
+    pub fn sealed(self) -> Self {
+        crate::process::run(kwitness(&["keygen"]).arg(self.path("audit.key")));
+        self.set("audit.journal.dir", "journal").set("audit.signingKey", "audit.key")
+    }
+
+    /// Runs `kwitness verify` with that key. Returns whether it passed, and its report.
+    pub fn verify(&self, args: &[&str]) -> (bool, String) {
+        let output = kwitness(&["verify", "--key", "audit.key.pub"]).args(args).current_dir(self.folder.path()).output().unwrap();
+        (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    }
+
+    #[track_caller]
+    pub fn assert_verifies(&self, args: &[&str]) -> String {
+        let (has_passed, report) = self.verify(args);
+        assert!(has_passed, "{report}");
+        report
+    }
+
     pub fn args(mut self, args: &[&str]) -> Self {
         self.command.extend(args.iter().map(|arg| arg.to_string()));
         self
@@ -215,6 +234,12 @@ impl Proxy {
         let page = self.get("/metrics").1;
         let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
+    }
+
+    /// A figure of `/proc/PID/status`, such as `VmRSS`, in KiB.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse().ok()).unwrap()
     }
 
     pub fn signal(&self, signal: Signal) {

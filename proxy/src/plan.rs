@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use kwitness_config::material::signing;
+use kwitness_events::chain::Signer;
 use kwitness_config::{Config, Loaded, Source};
 use kwitness_emitters::{Context, Prepared, Registry};
 
@@ -15,6 +17,7 @@ pub struct Plan {
     pub emitters: Vec<Prepared>,
     pub context: Context,
     pub rules: Arc<Rules>,
+    pub signer: Option<Arc<Signer>>,
     pub sites: Sites,
     pub warnings: Vec<String>,
 }
@@ -34,7 +37,7 @@ impl Plan {
         let context = running.map(|running| running.context.clone()).unwrap_or_else(|| {
             let clusters =
                 config.virtual_clusters.iter().map(|cluster| cluster.name.clone()).collect();
-            Context::new(config.instance_name.clone().unwrap_or_else(host_name), clusters)
+            Context::new(config.instance_name.clone().unwrap_or_else(host_name), clusters, config.audit.journal.is_some())
         });
         let own_topics =
             emitters.iter().filter_map(|emitter| Some(emitter.trail_topic()?.1)).collect();
@@ -42,9 +45,11 @@ impl Plan {
         if let Some(running) = running {
             rules.carry_over(&running.rules, &config);
         }
+        let signer = config.audit.signing_key.as_ref().map(|path| signing::signer(&path.0).map(Arc::new));
+        let signer = signer.transpose().map_err(|fault| document.error("audit.signingKey", fault.cause))?;
         let sites = Sites::load(&config, &document)?;
         warnings.extend(sites.expired());
-        Ok(Self { config, digest, emitters, context, rules: Arc::new(rules), sites, warnings })
+        Ok(Self { config, digest, emitters, context, rules: Arc::new(rules), signer, sites, warnings })
     }
 }
 

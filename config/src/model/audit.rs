@@ -19,7 +19,15 @@ sections! {
         /// Audit topics of other proxies that are reached through this one. Traffic on them is
         /// recorded once a minute, as on this proxy's own, so that the trail does not feed itself.
         pub trail_topics: Vec<String>,
-        /// The memory for events that an emitter has not yet delivered. Default: 64MiB.
+        /// Keeps events on disk until every emitter has delivered them. Default: a queue in memory.
+        pub journal: Option<Journal>,
+        /// Whether traffic waits for its events to be on disk. Default: `buffered`.
+        pub delivery: DeliveryMode,
+        /// A key from `kwitness keygen`. With it, `Checkpoint` events seal the trail.
+        pub signing_key: Option<FilePath>,
+        /// The longest that an event stays unsealed under load. Default: 10s.
+        pub checkpoint_interval: Interval,
+        /// Without a journal, the memory for events that an emitter has not yet delivered. Default: 64MiB.
         pub queue_size: Size,
         /// What happens when the queue is full. Default: `block`.
         pub when_full: WhenFull,
@@ -61,6 +69,14 @@ sections! {
         /// Fields to leave out, by dotted path, such as `request.configs.value`.
         #[serde(default)]
         pub omit: Vec<String>,
+    }
+
+    pub struct Journal {
+        /// A folder of its own, created if it is missing.
+        pub dir: FilePath,
+        /// The size at which it is full. Default: 10GiB.
+        #[serde(default = "Journal::default_size")]
+        pub max_size: Size,
     }
 
     pub struct PseudonymConfig {
@@ -108,11 +124,24 @@ choices! {
         OnDenyAndAllow,
     }
 
+    pub enum DeliveryMode {
+        /// Traffic does not wait for its events.
+        Buffered,
+        /// Nothing passes before its event is synced to the journal.
+        Strict,
+    }
+
     pub enum WhenFull {
         /// Traffic waits until there is room.
         Block,
         /// The emitter that is behind loses its oldest events, and `EventsDropped` says which.
         Drop,
+    }
+}
+
+impl Journal {
+    fn default_size() -> Size {
+        Size::mib(10 << 10)
     }
 }
 
@@ -125,6 +154,10 @@ impl Default for Audit {
             rules: Vec::new(),
             coalesce: Coalesce::default(),
             trail_topics: Vec::new(),
+            journal: None,
+            delivery: DeliveryMode::Buffered,
+            signing_key: None,
+            checkpoint_interval: Interval::seconds(10),
             queue_size: Size::mib(64),
             when_full: WhenFull::Block,
             emitters: Vec::new(),

@@ -1,39 +1,46 @@
 //! One ordered stream of events, from every session to every emitter.
 
-mod gaps;
 mod outlet;
 mod replace;
+mod sealer;
 mod sequencer;
+mod shutdown;
+mod start;
+mod store;
 #[cfg(test)]
 mod tests;
 mod worker;
 
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use kwitness_config::WhenFull;
+use kwitness_events::chain::Signer;
 use kwitness_events::{Event, Process};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 pub use self::outlet::Delivery;
 use self::outlet::Outlet;
-use self::sequencer::Sequencer;
-use crate::queue::{Index, Memory, Position, Volume};
-use crate::{Emitter, telemetry};
+use crate::queue::{Index, Position, Volume};
 
 /// Events waiting to be numbered. Beyond this, sessions wait whatever `whenFull` says: the
-/// sequencer needs only the processor to catch up.
+/// sequencer needs only the processor and the disk to catch up.
 const MAX_INBOX: usize = 8192;
-/// Kept back from a shutdown's deadline, for the last events to reach the emitters that work.
-const LAST_WORDS: Duration = Duration::from_secs(1);
 
 pub struct BusOptions {
     pub process: Process,
+    /// The journal's folder. Without one the queue is in memory.
+    pub journal: Option<PathBuf>,
     /// The size of the queue, in bytes.
     pub capacity: u64,
     pub when_full: WhenFull,
+    /// Whether sessions wait for their events to be stored.
+    pub is_strict: bool,
+    pub signer: Option<Arc<Signer>>,
+    pub checkpoint_interval: Duration,
 }
 
 #[derive(Clone)]
@@ -50,54 +57,37 @@ struct Shared {
     inbox: Mutex<Inbox>,
     inbox_filled: Condvar,
     is_holding: AtomicBool,
-    /// Signalled when the sequencer has made room or stored events.
-    sessions: Notify,
+    /// How many of the events published the queue has.
+    stored: AtomicU64,
+    /// Signalled when the sequencer has made room.
+    room: Notify,
+    /// Signalled when `stored` has risen.
+    storing: Notify,
 }
 
 #[derive(Default)]
 struct Inbox {
     events: Vec<Event>,
-    /// How many events were ever published, and how many of them the queue has.
+    /// How many events were ever published.
     published: u64,
-    stored: u64,
     /// The event that ends the stream.
     last: Option<Event>,
-    is_queue_full: bool,
+    next_signer: Option<Option<Arc<Signer>>>,
+    /// Whether traffic must wait, for a full queue or a failing disk.
+    is_blocked: bool,
+    disk_fault: Option<String>,
+    /// The emitters that a shutdown without a journal has given up on.
+    late: Vec<String>,
+    /// Whether the last event is stored, and whether the shutdown has then stopped the emitters.
     is_finished: bool,
+    is_released: bool,
 }
 
 impl Bus {
-    pub fn start(
-        options: BusOptions,
-        emitters: Vec<(String, Box<dyn Emitter>)>,
-    ) -> anyhow::Result<Self> {
-        let mut index = Index::default();
-        index.begin_run(options.process.process_uuid);
-        let start = index.end();
-        telemetry::queue_capacity().set(options.capacity as f64);
-        let shared = Arc::new(Shared {
-            options,
-            volume: Arc::new(Memory::default()),
-            index: Arc::new(Mutex::new(index)),
-            progress: Condvar::new(),
-            outlets: Mutex::default(),
-            held_from: Mutex::default(),
-            inbox: Mutex::default(),
-            inbox_filled: Condvar::new(),
-            is_holding: AtomicBool::new(false),
-            sessions: Notify::new(),
-        });
-        for (name, emitter) in emitters {
-            worker::spawn(&shared, Outlet::new(name, start), emitter)?;
-        }
-        let sequencer = Sequencer::new(shared.clone());
-        std::thread::Builder::new().name("sequencer".into()).spawn(|| sequencer.run())?;
-        Ok(Self(shared))
-    }
-
-    /// Takes the events, in order. It never waits and never refuses, because what has happened
-    /// must be recorded: a publisher asks [`Self::has_room`] before it lets more happen.
-    pub fn publish(&self, events: impl IntoIterator<Item = Event>) {
+    /// Takes the events, in order, and returns a ticket for them. It never waits and never refuses,
+    /// because what has happened must be recorded: a publisher asks [`Self::has_room`] before it
+    /// lets more happen.
+    pub fn publish(&self, events: impl IntoIterator<Item = Event>) -> u64 {
         let mut inbox = self.0.inbox.lock();
         let before = inbox.events.len();
         inbox.events.extend(events);
@@ -106,6 +96,20 @@ impl Bus {
         if before == 0 || inbox.events.len() >= MAX_INBOX / 4 {
             self.0.inbox_filled.notify_one();
         }
+        inbox.published
+    }
+
+    pub fn is_strict(&self) -> bool {
+        self.0.options.is_strict
+    }
+
+    /// Whether the events of a ticket are in the queue, and with a journal, synced to disk.
+    pub fn is_stored(&self, ticket: u64) -> bool {
+        self.0.stored.load(Ordering::Acquire) >= ticket
+    }
+
+    pub async fn stored(&self, ticket: u64) {
+        wait_for(&self.0.storing, || self.is_stored(ticket)).await;
     }
 
     pub fn has_room(&self) -> bool {
@@ -116,71 +120,52 @@ impl Bus {
     /// that audit into each other would otherwise wait for each other for ever.
     pub fn has_reserve(&self) -> bool {
         let capacity = self.0.options.capacity;
-        self.0.index.lock().bytes() < capacity + (capacity / 4).max(4 << 20)
-            && self.0.inbox.lock().events.len() < 2 * MAX_INBOX
+        self.0.index.lock().bytes() < capacity + (capacity / 4).clamp(4 << 20, 64 << 20) && self.0.inbox.lock().events.len() < 2 * MAX_INBOX
     }
 
     pub async fn room(&self) {
-        self.0.sessions_wait_until(|| self.has_room()).await;
+        wait_for(&self.0.room, || self.has_room()).await;
     }
 
-    /// What is wrong, one line for each emitter that is failing or holding traffic back.
+    /// Seals what there is with the old key, and all that follows with this one.
+    pub fn set_signer(&self, signer: Option<Arc<Signer>>) {
+        self.0.inbox.lock().next_signer = Some(signer);
+    }
+
+    /// Has each emitter open its files again before its next batch.
+    pub fn reopen(&self) {
+        self.0.outlets().iter().for_each(|outlet| outlet.wants_reopening.store(true, Ordering::Relaxed));
+    }
+
+    /// What is wrong: one line for the disk, and one for each emitter that fails or holds traffic back.
     pub fn faults(&self) -> Vec<String> {
-        let is_full = self.is_blocked();
-        let oldest = self.0.index.lock().oldest().map(|segment| segment.end());
+        let index = self.0.index.lock();
+        let is_full = self.is_blocked() && index.bytes() >= self.0.options.capacity;
+        let oldest = index.oldest().map(|segment| segment.end());
+        drop(index);
         let fault = |outlet: &Arc<Outlet>| {
             let holds_traffic = is_full && Some(outlet.position()) < oldest;
             let cause = outlet.fault().or(holds_traffic.then(|| "it is too slow".into()))?;
-            let effect = if holds_traffic {
-                "has filled the queue, so traffic waits"
-            } else {
-                "cannot deliver"
-            };
+            let effect = if holds_traffic { "has filled the queue, so traffic waits" } else { "cannot deliver" };
             Some(format!("emitter {} {effect}: {cause}", outlet.name))
         };
-        self.0.outlets().iter().filter_map(fault).collect()
+        let disk = self.0.inbox.lock().disk_fault.clone();
+        disk.into_iter().chain(self.0.outlets().iter().filter_map(fault)).collect()
     }
 
     /// Whether traffic waits because the queue takes no more.
     pub fn is_blocked(&self) -> bool {
-        self.0.inbox.lock().is_queue_full
+        self.0.inbox.lock().is_blocked
     }
+}
 
-    /// Ends the stream with `last`, and gives the emitters until `deadline` to deliver. Returns
-    /// whether they all did. What one of them misses is reported to the others and on stderr.
-    pub fn shut_down(&self, last: Event, deadline: Instant) -> bool {
-        let reserve = LAST_WORDS.min(deadline.saturating_duration_since(Instant::now()) / 2);
-        self.flush(deadline - reserve);
-        self.0.inbox.lock().last = Some(last);
-        self.0.inbox_filled.notify_one();
-        self.0.wait_until(deadline, |_| self.0.inbox.lock().is_finished);
-        self.flush(deadline);
-        let end = self.0.index.lock().end();
-        let mut is_complete = true;
-        for outlet in self.0.outlets() {
-            outlet.cancel();
-            let missed: u64 =
-                self.0.index.lock().between(outlet.position(), end).map(|gap| gap.len()).sum();
-            if missed > 0 {
-                is_complete = false;
-                let (name, first) = (&outlet.name, outlet.position().seq);
-                tracing::error!(
-                    "emitter {name} has not delivered the last {missed} events, from seq {first}; they are lost to it"
-                );
-            }
+async fn wait_for(news: &Notify, is_met: impl Fn() -> bool) {
+    loop {
+        let notified = news.notified();
+        if is_met() {
+            return;
         }
-        self.0.announce_progress();
-        is_complete
-    }
-
-    /// Waits until every emitter has delivered all that was published, or until `deadline`.
-    pub fn flush(&self, deadline: Instant) -> bool {
-        let published = self.0.inbox.lock().published;
-        self.0.wait_until(deadline, |index| {
-            let is_done =
-                |outlet: &Arc<Outlet>| outlet.is_cancelled() || outlet.has_delivered(index.end());
-            self.0.inbox.lock().stored >= published && self.0.outlets().iter().all(is_done)
-        })
+        notified.await;
     }
 }
 
@@ -190,8 +175,10 @@ impl Shared {
     }
 
     fn update_holding(&self, inbox: &Inbox) {
-        self.is_holding
-            .store(inbox.is_queue_full || inbox.events.len() >= MAX_INBOX, Ordering::Relaxed);
+        let is_holding = inbox.is_blocked || inbox.events.len() >= MAX_INBOX;
+        if self.is_holding.swap(is_holding, Ordering::Relaxed) && !is_holding {
+            self.room.notify_waiters();
+        }
     }
 
     /// Taking the lock first keeps a waiter from missing the news between its look and its wait.
@@ -203,20 +190,12 @@ impl Shared {
     fn wait_until(&self, deadline: Instant, is_met: impl Fn(&Index) -> bool) -> bool {
         let mut index = self.index.lock();
         while !is_met(&index) {
-            if self.progress.wait_until(&mut index, deadline).timed_out() {
-                return false;
+            // An emitter that reports a fault from inside a batch signals nothing.
+            self.progress.wait_until(&mut index, deadline.min(Instant::now() + Duration::from_millis(500)));
+            if Instant::now() >= deadline {
+                return is_met(&index);
             }
         }
         true
-    }
-
-    async fn sessions_wait_until(&self, is_met: impl Fn() -> bool) {
-        loop {
-            let news = self.sessions.notified();
-            if is_met() {
-                return;
-            }
-            news.await;
-        }
     }
 }

@@ -6,21 +6,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use kwitness_events::text::printable;
-use kwitness_events::{DropReason, Kind, Timestamp};
+use kwitness_events::{DropReason, Kind, Timestamp, chain};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use super::gaps::Gaps;
-use crate::queue::{Gap, Position};
-use crate::{Record, telemetry};
+use crate::queue::{Bookmark, Gap, Position};
+use crate::{Batch, Record, telemetry};
 
 /// A failure is on stderr at once, and again after this long if it lasts.
 const REMINDER: Duration = Duration::from_secs(30);
 
 pub(super) struct Outlet {
     pub name: String,
-    pub gaps: Mutex<Gaps>,
-    position: Mutex<Position>,
+    pub bookmark: Mutex<Bookmark>,
+    pub lag: metrics::Gauge,
+    pub wants_reopening: AtomicBool,
     /// The latest cause, and when a cause was last printed.
     fault: Mutex<Option<(String, Instant)>>,
     is_cancelled: AtomicBool,
@@ -30,9 +30,8 @@ pub(super) struct Outlet {
 }
 
 impl Outlet {
-    pub fn new(name: String, position: Position) -> Arc<Self> {
+    pub fn new(name: String, bookmark: Bookmark) -> Arc<Self> {
         telemetry::emitter_up(&name).set(1);
-        telemetry::emitter_lag(&name).set(0);
         telemetry::emitter_last_delivery(&name).increment(0);
         for counter in
             [telemetry::emitter_errors, telemetry::emitter_delivered, telemetry::emitter_dropped]
@@ -40,9 +39,10 @@ impl Outlet {
             counter(&name).increment(0);
         }
         Arc::new(Self {
+            lag: telemetry::emitter_lag(&name),
             name,
-            gaps: Mutex::default(),
-            position: Mutex::new(position),
+            bookmark: Mutex::new(bookmark),
+            wants_reopening: AtomicBool::new(false),
             fault: Mutex::default(),
             retires_at: Mutex::default(),
             is_cancelled: AtomicBool::new(false),
@@ -50,22 +50,24 @@ impl Outlet {
         })
     }
 
-    /// The first event that the emitter has neither delivered nor been told it missed.
     pub fn position(&self) -> Position {
-        *self.position.lock()
+        self.bookmark.lock().position
     }
 
-    pub fn advance(&self, to: Position) {
-        *self.position.lock() = to;
+    pub fn has_unreported_gaps(&self) -> bool {
+        self.bookmark.lock().gaps.has_unreported()
     }
 
     pub fn has_delivered(&self, end: Position) -> bool {
-        self.position() >= end && !self.gaps.lock().has_unreported()
+        self.position() >= end && !self.has_unreported_gaps()
     }
 
-    pub fn delivered(&self, count: u64, after: Position) {
-        self.gaps.lock().forget_reports_before(after);
-        self.advance(after);
+    pub fn delivered(&self, batch: &Batch, count: u64, after: Position) {
+        let last_digest = batch.last_line().map(|line| hex::encode(chain::digest(line)));
+        let mut bookmark = self.bookmark.lock();
+        bookmark.gaps.forget_reports_before(after);
+        (bookmark.position, bookmark.last_digest) = (after, last_digest);
+        drop(bookmark);
         telemetry::emitter_delivered(&self.name).increment(count);
         telemetry::emitter_last_delivery(&self.name).set(Timestamp::now().micros() as f64 / 1e6);
         if self.fault.lock().take().is_some() {
@@ -74,9 +76,16 @@ impl Outlet {
         }
     }
 
-    pub fn missed(&self, gap: Gap, reason: DropReason) {
-        telemetry::emitter_dropped(&self.name).increment(gap.len());
-        self.gaps.lock().add(gap, reason);
+    /// Moves on to `to`, past `gaps`.
+    pub fn skip(&self, gaps: Vec<Gap>, to: Position, reason: DropReason) {
+        let mut bookmark = self.bookmark.lock();
+        bookmark.gaps.lose_reports_before(to);
+        bookmark.position = bookmark.position.max(to);
+        for gap in gaps {
+            telemetry::emitter_dropped(&self.name).increment(gap.len());
+            let preceding = bookmark.last_digest.take();
+            bookmark.gaps.add(gap, reason, preceding);
+        }
     }
 
     pub fn set_overrun(&self, is_overrun: bool) {
@@ -128,8 +137,8 @@ impl Outlet {
 pub struct Delivery {
     outlet: Arc<Outlet>,
     process: Uuid,
-    /// Each rejected event, and whether the trail should say so.
-    rejected: RefCell<Vec<(u64, bool)>>,
+    /// Each rejected event, the digest of the one before, and whether the trail should say so.
+    rejected: RefCell<Vec<(u64, Option<String>, bool)>>,
 }
 
 impl Delivery {
@@ -156,23 +165,19 @@ impl Delivery {
             self.process,
             printable(cause)
         );
-        // Reporting a rejected report would never end.
-        let is_report = record.head().is_ok_and(|head| head.event == Kind::EventsDropped.name());
-        self.rejected.borrow_mut().push((seq, !is_report));
+        // Reporting a rejected report, or the seal that follows it, would never end.
+        let is_report = record.head().is_ok_and(|head| [Kind::EventsDropped.name(), Kind::Checkpoint.name()].contains(&head.event));
+        self.rejected.borrow_mut().push((seq, chain::prev_of(record.json).map(hex::encode), !is_report));
     }
 
     /// Books the rejections, and returns their number.
     pub(super) fn finish(self) -> u64 {
         let rejected = self.rejected.into_inner();
-        for &(seq, is_worth_an_event) in &rejected {
-            match is_worth_an_event {
-                true => self.outlet.missed(
-                    Gap { process: self.process, first: seq, last: seq },
-                    DropReason::Rejected,
-                ),
-                false => telemetry::emitter_dropped(&self.outlet.name).increment(1),
-            }
+        let count = rejected.len() as u64;
+        telemetry::emitter_dropped(&self.outlet.name).increment(count);
+        for (seq, preceding, _) in rejected.into_iter().filter(|(.., is_worth_an_event)| *is_worth_an_event) {
+            self.outlet.bookmark.lock().gaps.add(Gap { process: self.process, first: seq, last: seq }, DropReason::Rejected, preceding);
         }
-        rejected.len() as u64
+        count
     }
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use kwitness_events::DropReason;
 
 use super::{Bus, Outlet, worker};
+use crate::queue::Bookmark;
 use crate::{Emitter, telemetry};
 
 /// How long an outgoing emitter has to deliver what was published before the change.
@@ -22,7 +23,7 @@ impl Bus {
     ) -> std::io::Result<()> {
         let (shared, deadline) = (&self.0, Instant::now() + HANDOVER);
         let published = shared.inbox.lock().published;
-        shared.wait_until(deadline, |_| shared.inbox.lock().stored >= published);
+        shared.wait_until(deadline, |_| self.is_stored(published));
         let mark = shared.index.lock().end();
         // Until the newcomers are in, this keeps the queue from reclaiming what they will need.
         *shared.held_from.lock() = Some(mark);
@@ -41,22 +42,18 @@ impl Bus {
         let mut outcome = Ok(());
         for (name, emitter) in incoming {
             let predecessor = replaced.iter().find(|outlet| outlet.name == name);
-            let outlet = Outlet::new(
-                name,
-                predecessor.map_or(if emitter.wants_backlog() { earliest } else { mark }, |old| {
-                    old.position()
-                }),
-            );
-            if let Some(predecessor) = predecessor {
-                *outlet.gaps.lock() = std::mem::take(&mut predecessor.gaps.lock());
-            }
-            outcome = outcome.and(worker::spawn(shared, outlet, emitter));
+            let fresh = || Bookmark::at(if emitter.wants_backlog() { earliest } else { mark });
+            let bookmark = predecessor.map_or_else(fresh, |old| {
+                let mut left = old.bookmark.lock();
+                Bookmark { gaps: std::mem::take(&mut left.gaps), ..left.clone() }
+            });
+            outcome = outcome.and(worker::spawn(shared, Outlet::new(name, bookmark), emitter));
         }
         for outlet in heirless {
             let gaps: Vec<_> = shared.index.lock().between(outlet.position(), mark).collect();
-            gaps.into_iter().for_each(|gap| outlet.missed(gap, DropReason::Removed));
+            outlet.skip(gaps, mark, DropReason::Removed);
             shared.inbox_filled.notify_one();
-            shared.wait_until(Instant::now() + HANDOVER, |_| !outlet.gaps.lock().has_unreported());
+            shared.wait_until(Instant::now() + HANDOVER, |_| !outlet.has_unreported_gaps());
         }
         shared.outlets.lock().retain(|outlet| !old.iter().any(|gone| Arc::ptr_eq(gone, outlet)));
         *shared.held_from.lock() = None;

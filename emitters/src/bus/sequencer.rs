@@ -1,97 +1,89 @@
-//! The thread that gives events their order, writes them, and keeps the queue within its size.
+//! The thread that gives events their order and puts them in the queue.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use kwitness_config::WhenFull;
-use kwitness_events::{Body, DropReason, Event, EventsDropped, LineWriter, Timestamp};
+use kwitness_events::chain::Digest;
+use kwitness_events::{Body, DropReason, Event, EventsDropped, Lineage, Timestamp};
+use uuid::Uuid;
 
-use super::{Bus, MAX_INBOX, Shared};
-use crate::queue::{Frames, Gap, Position, Writer};
-use crate::telemetry;
+use super::sealer::Sealer;
+use super::store::Store;
+use super::{MAX_INBOX, Shared};
+use crate::queue::{Gap, Position};
 
-/// Events gather for this long, so that a busy proxy wakes its emitters in batches.
-const LINGER: Duration = Duration::from_millis(10);
+/// Unless traffic waits for them, events gather for this long, to be synced and delivered together.
+const LINGER: Duration = Duration::from_millis(20);
 const HOUSEKEEPING: Duration = Duration::from_millis(250);
 
 pub(super) struct Sequencer {
     shared: Arc<Shared>,
-    lines: LineWriter,
-    frames: Frames,
-    writer: Writer,
-    /// Frames are appended at this size at the latest.
-    append_size: usize,
+    sealer: Sealer,
+    store: Store,
     run: u64,
-    started: Instant,
-    age_micros: u64,
 }
 
 impl Sequencer {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        let process = &shared.options.process;
-        // Space is freed a segment at a time, so a queue has at least sixteen.
-        let segment_size = (shared.options.capacity / 16).min(1 << 20);
+    pub fn new(shared: Arc<Shared>, journal_id: Uuid, lineage: Lineage, previous: Option<Digest>) -> Self {
         let run = shared.index.lock().end().run;
-        Self {
-            lines: LineWriter::new(process),
-            frames: Frames::new(process.process_uuid, 16 << 10),
-            writer: Writer::new(shared.volume.clone(), shared.index.clone(), segment_size),
-            append_size: segment_size as usize,
-            run,
-            started: Instant::now(),
-            age_micros: 0,
-            shared,
-        }
+        Self { sealer: Sealer::new(&shared.options, lineage, previous), store: Store::new(shared.clone(), journal_id), run, shared }
     }
 
-    pub fn run(mut self) {
+    pub fn run(mut self, startup: Event) {
+        // This first seal also covers what a crashed predecessor left unsealed.
+        self.sealer.write(&startup);
+        self.sealer.seal();
+        self.commit(0);
         let mut events = Vec::new();
-        loop {
+        let (published, last) = loop {
             let (published, last) = self.take_inbox(&mut events);
+            self.sealer.tick();
             self.report_gaps();
-            let now = self.started.elapsed().as_micros() as u64;
-            self.age_micros = self.age_micros.max(now);
+            if !events.is_empty() {
+                self.sealer.read_clock();
+            }
             for event in events.drain(..) {
-                self.write(&event);
-                if self.frames.len() >= self.append_size {
-                    self.append();
+                self.sealer.write(&event);
+                if self.sealer.frames.len() >= self.store.append_size {
+                    self.store.append(&mut self.sealer.frames);
                 }
             }
-            let is_last = last.is_some();
-            if let Some(last) = last {
-                self.write_ending(&last);
+            match last {
+                Some(last) => break (published, last),
+                None => self.commit(published),
             }
-            self.append();
-            self.publish_progress(published, is_last);
-            if is_last {
-                return;
-            }
-        }
+        };
+        self.write_ending(&last);
+        self.commit(published);
+        self.finish();
     }
 
-    fn take_inbox(&self, events: &mut Vec<Event>) -> (u64, Option<Event>) {
+    fn take_inbox(&mut self, events: &mut Vec<Event>) -> (u64, Option<Event>) {
         let mut inbox = self.shared.inbox.lock();
-        if inbox.events.is_empty() && inbox.last.is_none() {
+        if inbox.events.is_empty() && inbox.last.is_none() && self.shared.inbox_filled.wait_for(&mut inbox, HOUSEKEEPING).timed_out() {
             events.shrink_to(64);
-            self.shared.inbox_filled.wait_for(&mut inbox, HOUSEKEEPING);
         }
-        if (1..MAX_INBOX / 4).contains(&inbox.events.len()) {
+        if !self.shared.options.is_strict && (1..MAX_INBOX / 4).contains(&inbox.events.len()) && inbox.last.is_none() {
             self.shared.inbox_filled.wait_for(&mut inbox, LINGER);
         }
         std::mem::swap(&mut inbox.events, events);
         self.shared.update_holding(&inbox);
-        self.shared.sessions.notify_waiters();
+        if let Some(signer) = inbox.next_signer.take() {
+            self.sealer.set_signer(signer);
+        }
         (inbox.published, inbox.last.take())
     }
 
-    fn write(&mut self, event: &Event) -> Position {
-        let seq = self.frames.seqs().end;
-        self.age_micros += 1;
-        self.frames.push(|seq, out| self.lines.write(event, seq, self.age_micros, out));
-        Position { run: self.run, seq }
+    fn commit(&mut self, published: u64) {
+        self.store.append(&mut self.sealer.frames);
+        self.shared.stored.store(published, Ordering::Release);
+        self.shared.storing.notify_waiters();
+        self.shared.announce_progress();
+        self.store.keep_house();
     }
 
-    fn write_gap(&mut self, emitter: &str, gap: Gap, reason: DropReason) -> Position {
+    fn write_gap(&mut self, emitter: &str, gap: Gap, reason: DropReason, preceding_digest: Option<String>) -> Position {
         let dropped = EventsDropped {
             emitter: emitter.into(),
             first_seq: gap.first,
@@ -99,81 +91,57 @@ impl Sequencer {
             dropped: gap.len(),
             dropped_process_uuid: gap.process,
             reason,
+            preceding_digest,
         };
-        self.write(&Event::of_process(Timestamp::now(), Body::EventsDropped(dropped)))
+        self.sealer.read_clock();
+        Position { run: self.run, seq: self.sealer.write(&Event::of_process(Timestamp::now(), Body::EventsDropped(dropped))) }
     }
 
     fn report_gaps(&mut self) {
+        // A report that the disk refuses would be one more gap to report, without end.
+        if self.shared.inbox.lock().disk_fault.is_some() {
+            return;
+        }
+        let before = self.sealer.frames.seqs().end;
         for outlet in self.shared.outlets() {
-            outlet.gaps.lock().report(|gap, reason| self.write_gap(&outlet.name, gap, reason));
+            outlet.bookmark.lock().gaps.report(|gap, reason, preceding| self.write_gap(&outlet.name, gap, reason, preceding));
+        }
+        // Only a sealed report tells a gap from a removal.
+        if self.sealer.frames.seqs().end > before {
+            self.sealer.seal();
         }
     }
 
-    /// Gives up on the emitters that are still behind, and says what each will miss: everything
-    /// from its position to the last event, which comes after these reports.
+    /// Without a journal, gives up on the emitters that are still behind, and says what each will
+    /// miss: everything from its position to the last event, which comes after these reports.
     fn write_ending(&mut self, last: &Event) {
-        let end = self.shared.index.lock().end();
+        let late = std::mem::take(&mut self.shared.inbox.lock().late);
         let mut behind = self.shared.outlets();
-        behind.retain(|outlet| outlet.position() < end);
-        let last_seq = self.frames.seqs().end + behind.len() as u64;
+        behind.retain(|outlet| late.contains(&outlet.name));
+        self.sealer.seal();
+        // One frame holds the shutdown and its seal, so that recovery finds them together.
+        self.sealer.frames.close_frame();
+        let last_seq = self.sealer.frames.seqs().end + behind.len() as u64 + u64::from(self.sealer.is_signing());
         for outlet in behind {
             outlet.cancel();
-            let process = self.shared.options.process.process_uuid;
-            let gap = Gap { process, first: outlet.position().seq, last: last_seq };
-            self.write_gap(&outlet.name, gap, DropReason::Shutdown);
+            let bookmark = outlet.bookmark.lock().clone();
+            let gap = Gap { process: self.shared.options.process.process_uuid, first: bookmark.position.seq, last: last_seq };
+            self.write_gap(&outlet.name, gap, DropReason::Shutdown, bookmark.last_digest);
         }
-        self.write(last);
+        self.sealer.read_clock();
+        self.sealer.write(last);
+        self.sealer.seal();
     }
 
-    fn append(&mut self) {
-        if self.frames.len() > 0 && self.writer.append(&mut self.frames).is_err() {
-            self.writer.skip(&mut self.frames);
-        }
-        self.make_room();
+    /// Saves where the emitters got to, once the shutdown has stopped them.
+    fn finish(mut self) {
+        self.shared.inbox.lock().is_finished = true;
         self.shared.announce_progress();
-    }
-
-    fn is_over_capacity(&self) -> bool {
-        self.shared.index.lock().bytes() >= self.shared.options.capacity
-    }
-
-    fn make_room(&mut self) {
-        while let Some(oldest) = self.writer.removable() {
-            if self.shared.held_from.lock().is_some_and(|held| held < oldest.end()) {
-                return;
-            }
-            let mut behind = self.shared.outlets();
-            behind.retain(|outlet| outlet.position() < oldest.end());
-            let may_drop =
-                self.shared.options.when_full == WhenFull::Drop && self.is_over_capacity();
-            if !behind.is_empty() && !may_drop {
-                return;
-            }
-            behind.iter().for_each(|outlet| outlet.set_overrun(true));
-            self.writer.remove_oldest();
+        while !self.shared.wait_until(Instant::now() + HOUSEKEEPING, |_| self.shared.inbox.lock().is_released) {
+            self.store.keep_house();
         }
-    }
-
-    fn publish_progress(&self, stored: u64, is_finished: bool) {
-        let index = self.shared.index.lock();
-        telemetry::queue_bytes().set(index.bytes() as f64);
-        for outlet in self.shared.outlets() {
-            let lag: u64 = index.between(outlet.position(), index.end()).map(|gap| gap.len()).sum();
-            telemetry::emitter_lag(&outlet.name).set(lag as f64);
-        }
-        drop(index);
-
-        let is_full = self.is_over_capacity();
-        let mut inbox = self.shared.inbox.lock();
-        let was_full = std::mem::replace(&mut inbox.is_queue_full, is_full);
-        (inbox.stored, inbox.is_finished) = (stored, is_finished);
-        self.shared.update_holding(&inbox);
-        drop(inbox);
-        telemetry::traffic_held().set(u8::from(is_full));
-        if is_full && !was_full {
-            tracing::warn!("{}", Bus(self.shared.clone()).faults().join("; "));
-        }
-        self.shared.sessions.notify_waiters();
+        self.store.save();
+        self.shared.outlets.lock().clear();
         self.shared.announce_progress();
     }
 }

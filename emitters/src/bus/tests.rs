@@ -53,14 +53,16 @@ impl Sink {
 
 fn options(when_full: WhenFull) -> BusOptions {
     let process = Process { process_uuid: uuid::Uuid::new_v4(), instance_name: None };
-    BusOptions { process, capacity: 16 << 10, when_full }
+    BusOptions { process, journal: None, capacity: 16 << 10, when_full, is_strict: false, signer: None, checkpoint_interval: Duration::from_secs(10) }
 }
 
 fn start(options: BusOptions, sinks: &[(&str, &Sink)]) -> Bus {
     let boxed = |(name, sink): &(&str, &Sink)| {
         (name.to_string(), Box::new((*sink).clone()) as Box<dyn Emitter>)
     };
-    Bus::start(options, sinks.iter().map(boxed).collect()).unwrap()
+    let bus = Bus::start(options, sinks.iter().map(boxed).collect(), |_| {}).unwrap();
+    wait_for(|| sinks.iter().all(|(_, sink)| sink.is_down.load(Ordering::Relaxed) || !sink.seqs().is_empty()));
+    bus
 }
 
 fn event(text: &str) -> Event {
@@ -99,12 +101,12 @@ fn every_emitter_gets_every_event_in_one_order() {
         for thread in 0..4 {
             let bus = &bus;
             scope.spawn(move || {
-                (0..500).for_each(|n| bus.publish([event(&format!("{thread}-{n}"))]))
+                for n in 0..500 { bus.publish([event(&format!("{thread}-{n}"))]); }
             });
         }
     });
     assert!(bus.shut_down(event("last"), soon()));
-    assert_eq!(a.seqs(), (1..=2001).collect::<Vec<_>>());
+    assert_eq!(a.seqs(), (1..=2002).collect::<Vec<_>>());
     assert_eq!(*a.lines.lock(), *b.lines.lock());
     assert!(a.lines.lock().is_sorted_by(|x, y| x.process_age_micros < y.process_age_micros));
 }
@@ -123,7 +125,7 @@ fn block_holds_traffic_names_the_emitter_and_loses_nothing() {
     stuck.is_down.store(false, Ordering::Relaxed);
     futures_executor::block_on(bus.room());
     assert!(bus.flush(soon()));
-    assert_eq!(stuck.seqs(), (1..=200).collect::<Vec<_>>());
+    assert_eq!(stuck.seqs(), (1..=201).collect::<Vec<_>>());
     assert_eq!(bus.faults(), [""; 0]);
 }
 
@@ -155,9 +157,9 @@ fn a_rejected_event_becomes_a_gap() {
     let bus = start(options(WhenFull::Block), &[("picky", &sink)]);
     bus.publish([event("a"), event("poison"), event("b")]);
     assert!(bus.flush(soon()));
-    assert_eq!(sink.seqs(), [1, 3, 4]);
+    assert_eq!(sink.seqs(), [1, 2, 4, 5]);
     let gap = &sink.gaps()[0];
-    assert_eq!((gap.first_seq, gap.last_seq, gap.reason), (2, 2, DropReason::Rejected));
+    assert_eq!((gap.first_seq, gap.last_seq, gap.reason), (3, 3, DropReason::Rejected));
 }
 
 #[test]
@@ -166,10 +168,10 @@ fn shutdown_tells_the_other_emitters_what_a_dead_one_missed() {
     let bus = start(options(WhenFull::Block), &[("healthy", &healthy), ("dead", &dead)]);
     publish_paced(&bus, &healthy, 20);
     assert!(!bus.shut_down(event("last"), Instant::now() + Duration::from_secs(2)));
-    assert_eq!(healthy.seqs().last(), Some(&22));
+    assert_eq!(healthy.seqs().last(), Some(&23));
     let gap = &healthy.gaps()[0];
     assert_eq!(
         (gap.emitter.as_str(), gap.first_seq, gap.last_seq, gap.reason),
-        ("dead", 1, 22, DropReason::Shutdown)
+        ("dead", 1, 23, DropReason::Shutdown)
     );
 }

@@ -2,13 +2,14 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kwitness_events::DropReason;
 
 use super::{Delivery, Outlet, Shared};
-use crate::queue::{Next, Position, Reader};
-use crate::{Batch, Emitter, telemetry};
+use crate::queue::{Gap, Next, Position, Reader};
+use crate::{Batch, Emitter};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
@@ -42,7 +43,7 @@ impl Worker {
                 Ok(Next::End) => self.wait_for_events(position),
                 Err(error) => {
                     self.outlet.failing(&format!("cannot read the journal: {error}"));
-                    self.pause(LONGEST_RETRY);
+                    self.pause(Duration::from_secs(1));
                 }
             }
         }
@@ -53,16 +54,20 @@ impl Worker {
     fn deliver(&mut self, batch: &Batch, after: Position) {
         let mut retry = FIRST_RETRY;
         while !self.outlet.is_cancelled() {
+            if self.outlet.wants_reopening.swap(false, Ordering::Relaxed) {
+                self.emitter.reopen();
+            }
             let delivery = Delivery::new(self.outlet.clone(), batch.process);
             match catch_unwind(AssertUnwindSafe(|| self.emitter.emit(batch, &delivery))) {
                 Ok(Ok(())) => {
-                    self.outlet.delivered(batch.count - delivery.finish(), after);
+                    self.outlet.delivered(batch, batch.count - delivery.finish(), after);
                     return self.moved();
                 }
                 _ if self.outlet.is_cancelled() => return,
                 Ok(Err(error)) => self.outlet.failing(&format!("{error:#}")),
                 Err(_) => self.outlet.failing("it panicked"),
             }
+            self.shared.announce_progress();
             self.pause(retry);
             retry = LONGEST_RETRY.min(retry * 2);
         }
@@ -70,29 +75,18 @@ impl Worker {
 
     fn skip(&mut self, from: Position, to: Position, reason: DropReason) {
         let gaps: Vec<_> = self.shared.index.lock().between(from, to).collect();
-        self.outlet.gaps.lock().lose_reports_before(to);
-        for gap in gaps {
-            if reason == DropReason::JournalDamaged {
-                let (name, first, last) = (&self.outlet.name, gap.first, gap.last);
-                tracing::error!(
-                    "the journal is damaged: emitter {name} loses events {first} to {last} of process {}",
-                    gap.process
-                );
-            }
-            self.outlet.missed(gap, reason);
+        for Gap { process, first, last } in gaps.iter().filter(|_| reason == DropReason::JournalDamaged) {
+            tracing::error!("the journal is damaged: emitter {} loses events {first} to {last} of process {process}", self.outlet.name);
         }
-        self.outlet.advance(to);
+        self.outlet.skip(gaps, to, reason);
         self.moved();
     }
 
     fn moved(&self) {
-        let index = self.shared.index.lock();
-        let lag: u64 =
-            index.between(self.outlet.position(), index.end()).map(|gap| gap.len()).sum();
-        drop(index);
-        telemetry::emitter_lag(&self.outlet.name).set(lag as f64);
+        let position = self.outlet.position();
+        self.outlet.lag.set(self.shared.index.lock().count(position) as f64);
         self.shared.progress.notify_all();
-        if self.shared.inbox.lock().is_queue_full || self.outlet.gaps.lock().has_unreported() {
+        if self.shared.inbox.lock().is_blocked || self.outlet.has_unreported_gaps() {
             self.shared.inbox_filled.notify_one();
         }
     }

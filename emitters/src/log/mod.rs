@@ -1,6 +1,7 @@
 //! The `log` emitter: one event a line, to stdout or a file.
 
 mod file;
+mod rotation;
 
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -11,6 +12,7 @@ use kwitness_config::{Error, FilePath, Settings};
 use serde::Deserialize;
 
 use self::file::LogFile;
+use self::rotation::Rotation;
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory};
 
 pub(crate) struct Factory;
@@ -22,6 +24,7 @@ pub(crate) struct Config {
     to: Option<FilePath>,
     #[serde(default)]
     format: Format,
+    rotate: Option<Rotation>,
 }
 
 #[derive(Default, Deserialize)]
@@ -50,31 +53,32 @@ impl EmitterFactory for Factory {
             }
             _ => {}
         }
+        match &config.rotate {
+            Some(_) if config.to.is_none() => Err(settings.error("rotate", "only a file can be rotated")),
+            Some(rotation) => rotation.validate().map_err(|cause| settings.error("rotate", cause)),
+            None => Ok(()),
+        }?;
         Ok(config)
     }
 
     fn probe(&self, config: &Config, _: &Context) -> anyhow::Result<()> {
-        config.to.as_ref().map_or(Ok(()), |path| probe_file(&path.0))
+        config.to.as_ref().map_or(Ok(()), |path| probe_path(&path.0))
     }
 
-    fn build(&self, config: &Config, _: &Context) -> anyhow::Result<Box<dyn Emitter>> {
+    fn build(&self, config: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
         let Format::Json = config.format;
         Ok(match &config.to {
-            Some(path) => Box::new(LogFile::open(&path.0)?),
+            Some(path) => Box::new(LogFile::open(&path.0, config.rotate.clone(), context.has_journal)?),
             None => Box::new(Stdout { written: 0 }),
         })
     }
 }
 
-fn probe_file(path: &Path) -> anyhow::Result<()> {
-    let outcome = match path.exists() {
-        true => std::fs::File::options().append(true).open(path).map(drop),
-        false => {
-            let folder = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-            rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).map_err(Into::into)
-        }
-    };
-    outcome.with_context(|| format!("cannot write {}", path.display()))
+/// Checks that a file or folder could be written, or created, without doing either.
+pub fn probe_path(path: &Path) -> anyhow::Result<()> {
+    let nearest = path.ancestors().find(|place| place.exists()).unwrap_or(Path::new("."));
+    anyhow::ensure!(nearest == path || nearest.is_dir(), "cannot write {}: {} is not a folder", path.display(), nearest.display());
+    rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK).with_context(|| format!("cannot write {}", path.display()))
 }
 
 struct Stdout {

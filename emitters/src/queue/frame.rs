@@ -1,16 +1,5 @@
 //! The unit of the queue: consecutive events of one process under one checksum.
-//!
-//! | Bytes | Field |
-//! |---|---|
-//! | 0-3 | `00 4b 57`, then the format version |
-//! | 4-7 | CRC-32 of all that follows, the length included |
-//! | 8-11 | length of the lines |
-//! | 12-15 | number of lines |
-//! | 16-23 | `seq` of the first line |
-//! | 24-39 | `processUuid` |
-//! | 40- | JSON lines |
-//!
-//! Numbers are big-endian. JSON never holds a zero byte, so no event can pose as a frame.
+//! `docs/journal.md` has its layout.
 
 use uuid::Uuid;
 
@@ -70,16 +59,18 @@ pub(crate) struct Frames {
     next_seq: u64,
     /// Where the open frame starts, and its first `seq`.
     open: Option<(usize, u64)>,
+    last_start: usize,
 }
 
 impl Frames {
     pub fn new(process: Uuid, frame_size: usize) -> Self {
-        Self { process, frame_size, bytes: Vec::new(), first_seq: 1, next_seq: 1, open: None }
+        Self { process, frame_size, bytes: Vec::new(), first_seq: 1, next_seq: 1, open: None, last_start: 0 }
     }
 
     /// Adds the line that `write` appends, giving it its `seq`.
     pub fn push(&mut self, write: impl FnOnce(u64, &mut Vec<u8>)) {
         let (start, _) = *self.open.get_or_insert_with(|| {
+            self.last_start = self.bytes.len();
             self.bytes.extend_from_slice(&[0; HEADER]);
             (self.bytes.len() - HEADER, self.next_seq)
         });
@@ -104,12 +95,17 @@ impl Frames {
         &self.bytes
     }
 
+    /// The lines of the last frame.
+    pub(super) fn last_lines(&self) -> &[u8] {
+        self.bytes.get(self.last_start + HEADER..).unwrap_or_default()
+    }
+
     pub fn clear(&mut self) {
         self.bytes.clear();
         (self.first_seq, self.open) = (self.next_seq, None);
     }
 
-    fn close_frame(&mut self) {
+    pub fn close_frame(&mut self) {
         let Some((start, first_seq)) = self.open.take() else { return };
         let frame = &mut self.bytes[start..];
         let length = (frame.len() - HEADER) as u32;

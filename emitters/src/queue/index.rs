@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use kwitness_events::{Kind, Stamp, chain};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -34,7 +35,8 @@ pub(crate) struct Run {
 }
 
 /// One file of frames, all of one run.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) struct Segment {
     pub start: Position,
     /// No event in the file has this `seq` or a higher one.
@@ -44,6 +46,11 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
+    pub(super) fn start_in(name: &str) -> Option<Position> {
+        let (run, seq) = name.strip_suffix(".kwj")?.split_once('-')?;
+        Some(Position { run: run.parse().ok()?, seq: seq.parse().ok()? })
+    }
+
     pub fn name(&self) -> String {
         format!("{:010}-{:020}.kwj", self.start.run, self.start.seq)
     }
@@ -53,13 +60,48 @@ impl Segment {
     }
 }
 
-#[derive(Debug, Default)]
+/// The last event in the queue, to which the next process chains its first.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Tip {
+    pub digest: String,
+    /// Whether its process has emitted `ProxyCleanShutdown`.
+    pub is_clean: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Index {
+    pub tip: Option<Tip>,
     pub(super) segments: VecDeque<Segment>,
     pub(super) runs: BTreeMap<u64, Run>,
 }
 
+impl Tip {
+    /// Of the last of `lines`. Only checkpoints follow a shutdown, and they share its frame.
+    pub(super) fn of(lines: &[u8]) -> Option<Self> {
+        let mut last_first = lines.strip_suffix(b"\n")?.rsplit(|&byte| byte == b'\n').peekable();
+        let digest = hex::encode(chain::digest(last_first.peek()?));
+        let is_clean = last_first.take(3).filter_map(Stamp::of).any(|stamp| stamp.event == Kind::ProxyCleanShutdown.name());
+        Some(Self { digest, is_clean })
+    }
+}
+
 impl Index {
+    /// The process that appended last, and the `seq` of its last event.
+    pub fn last_process(&self) -> Option<(Uuid, u64)> {
+        self.runs.values().next_back().map(|run| (run.process, run.next_seq - 1))
+    }
+
+    /// Forgets the runs that lie wholly before `position`, and of which nothing is left.
+    pub fn forget_before(&mut self, position: Position) {
+        let needed = self.oldest().map_or(position, |oldest| oldest.start.min(position));
+        self.runs.retain(|run, _| *run >= needed.run);
+    }
+
+    pub fn count(&self, from: Position) -> u64 {
+        self.between(from, self.end()).map(|gap| gap.len()).sum()
+    }
+
     pub fn begin_run(&mut self, process: Uuid) {
         self.runs.insert(self.end().run + 1, Run { process, next_seq: 1 });
     }
@@ -98,7 +140,8 @@ impl Index {
         )
     }
 
-    pub(super) fn advance(&mut self, next_seq: u64) {
+    pub(super) fn advance(&mut self, next_seq: u64, tip: Option<Tip>) {
+        self.tip = tip;
         if let Some(mut run) = self.runs.last_entry() {
             run.get_mut().next_seq = next_seq;
         }

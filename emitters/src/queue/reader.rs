@@ -62,7 +62,7 @@ impl Reader {
         let mut batch: Option<Batch> = None;
         let mut resumes_at = segment.end_seq;
         // Frames that a failed sync left beyond the segment's end are in the next one too.
-        let reached = scan.each_frame(|frame| {
+        let reached = scan.each_frame(|frame, _| {
             let wanted = batch.as_ref().map_or(from.seq, Batch::end_seq);
             let is_full = batch
                 .as_ref()
@@ -107,8 +107,8 @@ impl<'a> Scan<'a> {
         Self { volume, name, range }
     }
 
-    /// Stops before the first frame for which `take` says no, and returns the offset reached.
-    pub fn each_frame(&mut self, mut take: impl FnMut(&frame::Frame) -> bool) -> io::Result<u64> {
+    /// `take` gets each frame, and the offset after it. Stops before the first frame for which `take` says no, and returns the offset reached.
+    pub fn each_frame(&mut self, mut take: impl FnMut(&frame::Frame, u64) -> bool) -> io::Result<u64> {
         let mut needed = 0;
         while !self.range.is_empty() {
             let left = (self.range.end - self.range.start) as usize;
@@ -121,7 +121,7 @@ impl<'a> Scan<'a> {
             needed = 0;
             while !rest.is_empty() {
                 let step = match frame::parse(rest) {
-                    Parsed::Frame(frame) if take(&frame) => HEADER + frame.lines.len(),
+                    Parsed::Frame(frame) if take(&frame, self.range.start + (HEADER + frame.lines.len()) as u64) => HEADER + frame.lines.len(),
                     Parsed::Frame(_) => return Ok(self.range.start),
                     Parsed::Short(length) if self.range.start + length as u64 <= self.range.end => {
                         needed = length;

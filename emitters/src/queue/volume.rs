@@ -5,7 +5,13 @@ use parking_lot::Mutex;
 
 /// Where the queue keeps its files.
 pub(crate) trait Volume: Send + Sync {
-    /// Creates the file if need be. A failure may leave any part of `bytes` written.
+    /// The name and length of each file.
+    fn list(&self) -> io::Result<Vec<(String, u64)>>;
+    /// Makes an empty file, whatever had the name before.
+    fn create(&self, name: &str) -> io::Result<()>;
+    /// Gives a file new content, all at once and for good.
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// A failure may leave any part of `bytes` written.
     fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
     /// Makes what was appended survive a power cut.
     fn sync(&self, name: &str) -> io::Result<()>;
@@ -20,8 +26,21 @@ pub(crate) trait Volume: Send + Sync {
 pub(crate) struct Memory(Mutex<HashMap<String, Vec<u8>>>);
 
 impl Volume for Memory {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        Ok(self.0.lock().iter().map(|(name, bytes)| (name.clone(), bytes.len() as u64)).collect())
+    }
+
+    fn create(&self, name: &str) -> io::Result<()> {
+        self.replace(name, &[])
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.0.lock().insert(name.into(), bytes.into());
+        Ok(())
+    }
+
     fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.0.lock().entry(name.into()).or_default().extend_from_slice(bytes);
+        self.0.lock().get_mut(name).ok_or(io::ErrorKind::NotFound)?.extend_from_slice(bytes);
         Ok(())
     }
 

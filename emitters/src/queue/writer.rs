@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::index::Segment;
+use super::index::{Segment, Tip};
 use super::{Frames, Index, Position, Volume};
 
 /// The one appender of a queue. It holds the index's lock for no I/O.
@@ -26,8 +26,11 @@ impl Writer {
         let mut segment =
             self.open.take().unwrap_or(Segment { start, end_seq: seqs.start, length: 0 });
         let (name, bytes) = (segment.name(), frames.finish());
-        if let Err(error) = self.volume.append(&name, bytes).and_then(|()| self.volume.sync(&name))
-        {
+        let appended = match segment.length {
+            0 => self.volume.create(&name),
+            _ => Ok(()),
+        };
+        if let Err(error) = appended.and_then(|()| self.volume.append(&name, bytes)).and_then(|()| self.volume.sync(&name)) {
             // After a failed sync the kernel may have dropped pages that it still shows, so this
             // file is never appended to again.
             let _ = match segment.length {
@@ -43,7 +46,7 @@ impl Writer {
         segment.length += bytes.len() as u64;
         segment.end_seq = seqs.end;
         index.segments.push_back(segment);
-        index.advance(seqs.end);
+        index.advance(seqs.end, Tip::of(frames.last_lines()));
         self.open = Some(segment).filter(|segment| segment.length < self.segment_size);
         frames.clear();
         Ok(())
@@ -52,7 +55,7 @@ impl Writer {
     /// Gives up on frames that cannot be appended. Readers will find the gap.
     pub fn skip(&mut self, frames: &mut Frames) {
         self.open = None;
-        self.index.lock().advance(frames.seqs().end);
+        self.index.lock().advance(frames.seqs().end, Tip::of(frames.last_lines()));
         frames.clear();
     }
 
@@ -62,10 +65,13 @@ impl Writer {
         self.open.is_none_or(|open| open.start != oldest.start).then_some(oldest)
     }
 
-    pub fn remove_oldest(&mut self) {
+    /// `before_removal` runs when the index no longer has the segment, but the volume still does.
+    pub fn remove_oldest(&mut self, before_removal: impl FnOnce()) {
         let Some(segment) = self.removable() else { return };
         self.index.lock().segments.pop_front();
-        if let Err(error) = self.volume.remove(&segment.name()) {
+        before_removal();
+        if let Err(error) = self.volume.remove(&segment.name())
+ && error.kind() != io::ErrorKind::NotFound {
             tracing::warn!("cannot remove the journal segment {}: {error}", segment.name());
         }
     }

@@ -36,6 +36,22 @@ fields! {
     }
 }
 
+fields! {
+    #[derive(Eq, Hash)]
+    pub struct Requested {
+        /// The operation, as Kafka's ACLs name it.
+        pub op: Option<Op>,
+        /// For a change to the cluster, the `action` of the `AdminChange` that will follow.
+        pub action: Option<crate::Action>,
+        /// The type of the resource.
+        pub resource_type: ResourceType,
+        /// The name of the resource. Absent when the wire does not show it.
+        pub resource_name: Option<Arc<str>>,
+        /// The topic's id, when no broker would tell its name.
+        pub topic_id: Option<Uuid>,
+    }
+}
+
 words! {
     pub enum Decider {
         /// The broker's authorizer, as its answer shows.

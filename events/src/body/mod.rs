@@ -95,6 +95,8 @@ events! {
     Process ConfigReload(ConfigReload) v 1,
     /// One emitter will never deliver a range of events.
     Process EventsDropped(EventsDropped) v 1,
+    /// A signature over all events so far. It needs `audit.signingKey`.
+    Process Checkpoint(Checkpoint) v 1,
     /// A client connected.
     Session ClientAccept(ClientAccept) v 1,
     /// A client's connection ended. Every `ClientAccept` has exactly one.
@@ -119,6 +121,8 @@ events! {
     Session OperationAllowed(Decision) v 1,
     /// An operation was refused.
     Session OperationDenied(Decision) v 1,
+    /// In strict delivery: a write or a change is about to go to the broker. A session's writes to one topic give one.
+    Session OperationRequested(Requested) v 1,
     /// Records were delivered to a client.
     Session Read(Read) v 1,
     /// Records were written, or may have been.
@@ -152,6 +156,7 @@ impl Body {
             Self::AdminChange(change) => {
                 Some((change.resource_type, change.resource_name.as_deref().unwrap_or("")))
             }
+            Self::OperationRequested(asked) => Some((asked.resource_type, asked.resource_name.as_deref().unwrap_or(""))),
             Self::Delete(delete) => Some((Topic, &delete.topic_name)),
             _ => None,
         }
@@ -162,6 +167,7 @@ impl Body {
         match self {
             Self::OperationAllowed(decision) | Self::OperationDenied(decision) => Some(decision.op),
             Self::AdminChange(change) => change.op,
+            Self::OperationRequested(asked) => asked.op,
             Self::Read(_) => Some(crate::Op::Read),
             Self::Write(_) => Some(crate::Op::Write),
             Self::Delete(_) => Some(crate::Op::Delete),

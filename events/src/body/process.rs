@@ -12,6 +12,44 @@ fields! {
         pub version: String,
         /// SHA-256 of the configuration file, followed by its overrides if there are any.
         pub config_digest: String,
+        /// The version of the hash chain's format.
+        pub chain_version: u32,
+        /// The key that seals this process's events, in hexadecimal.
+        pub public_key: Option<String>,
+        #[serde(flatten)]
+        pub lineage: Lineage,
+        /// The process that used the journal last.
+        pub previous_process_uuid: Option<Uuid>,
+        /// Its last event.
+        pub previous_last_seq: Option<u64>,
+        /// How it ended.
+        pub previous_shutdown: Option<Ending>,
+    }
+
+    /// A process's place among those that have used one journal.
+    #[derive(Copy, Default)]
+    pub struct Lineage {
+        /// Random for each journal.
+        pub journal_id: Option<Uuid>,
+        /// Counts the processes that have used the journal, from 1.
+        pub run: Option<u64>,
+    }
+
+    pub struct Checkpoint {
+        /// The first event since the checkpoint before.
+        pub first_seq: u64,
+        /// The last event that it seals.
+        pub last_seq: u64,
+        /// SHA-256 of that event's line. Through `prev`, it stands for all before it.
+        pub digest: String,
+        /// No event stays unsealed for longer than this.
+        pub interval_micros: u64,
+        #[serde(flatten)]
+        pub lineage: Lineage,
+        /// The Ed25519 key that signed, in hexadecimal. Trust it only if it is one of yours.
+        pub public_key: String,
+        /// The signature over this line up to this field, in hexadecimal.
+        pub signature: Option<String>,
     }
 
     pub struct ProxyCleanShutdown {
@@ -48,6 +86,8 @@ fields! {
         pub dropped_process_uuid: Uuid,
         /// Why they were missed.
         pub reason: DropReason,
+        /// SHA-256 of the line before `firstSeq`, which carries the seals across the gap.
+        pub preceding_digest: Option<String>,
     }
 }
 
@@ -61,6 +101,13 @@ words! {
         StartFailed,
     }
 
+    pub enum Ending {
+        /// With `ProxyCleanShutdown`.
+        Clean,
+        /// Without it.
+        Crash,
+    }
+
     pub enum ReloadOutcome {
         /// The file is valid and was taken.
         Success,
@@ -69,7 +116,7 @@ words! {
     }
 
     pub enum DropReason {
-        /// The queue was full and `whenFull` is `drop`.
+        /// The queue or its disk was full, and `whenFull` is `drop`.
         QueueFull,
         /// A part of the journal cannot be read back.
         JournalDamaged,

@@ -103,9 +103,9 @@ fn the_example_configurations_are_valid() {
         .collect();
     assert!(examples.len() >= 2);
     for example in examples {
-        let (code, stderr) = failure(
-            kwitness(&["check", "--offline", "--config"]).arg(&example).env("AUDIT_PASSWORD", "x"),
-        );
+        let launch = Launch::new("").config(&fs::read_to_string(&example).unwrap()).variable("AUDIT_PASSWORD", "x");
+        run(kwitness(&["keygen"]).arg(launch.path("audit.key")));
+        let (code, stderr) = failure(launch.command("check").arg("--offline"));
         assert_eq!((code, stderr.as_str()), (0, ""), "{example:?}");
     }
 }
@@ -120,7 +120,7 @@ fn the_compose_configuration_carries_traffic() {
     let listen = launch.address();
     let launch =
         launch.variable("KAFKA_BOOTSTRAP", &kafka.bootstrap(Open)).args(&["--listen", &listen]);
-    let launch = launch.gateway("nodeIds", "[1001-1002, 5000]");
+    let launch = launch.set("audit.journal.dir", "journal").gateway("nodeIds", "[1001-1002, 5000]");
     assert!(run(&mut launch.command("check")).contains("brokers [1001, 1002, 5000]"));
     let mut proxy = launch.start();
     let written = Rd::to(&listen).produce(&topic.name, 3, 30);

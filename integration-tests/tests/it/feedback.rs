@@ -25,7 +25,7 @@ fn an_idle_system_settles() {
     let (own_address, a_address, b_address, topic) =
         (own.address(), a.address(), b.address(), unique("audit"));
     let proxies = [
-        auditing_into(own, &own_address, &topic),
+        auditing_into(own.sealed(), &own_address, &topic),
         auditing_into(a, &b_address, &unique("audit")),
         auditing_into(b, &a_address, &unique("audit")),
     ];

@@ -5,11 +5,14 @@
 
 mod changes;
 mod commands;
+mod crashes;
 mod decisions;
 mod emitters;
 mod feedback;
 mod identity;
+mod journal;
 mod load_balancer;
+mod log_files;
 mod logins;
 mod offsets;
 mod policy;

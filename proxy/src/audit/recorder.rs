@@ -15,6 +15,7 @@ use crate::clock::Now;
 
 /// An event with this many ranges is emitted early, which keeps every line short.
 const MAX_RANGES: usize = 128;
+const MAX_ANNOUNCED: usize = 4096;
 
 /// The request that something happened in.
 #[derive(Clone, Copy)]
@@ -70,6 +71,7 @@ pub struct Recorder {
     /// For ordinary topics, and for audit topics.
     transfers: [Transfers; 2],
     decisions: Window<(&'static str, bool, Decision), ()>,
+    announced: foldhash::HashSet<Requested>,
     events: Vec<Event>,
 }
 
@@ -84,6 +86,7 @@ impl Recorder {
             standing: Standing::Client,
             transfers: Default::default(),
             decisions: Window::default(),
+            announced: Default::default(),
             events: Vec::new(),
         }
     }
@@ -202,6 +205,20 @@ impl Recorder {
         }
     }
 
+    /// In strict delivery, records what is about to go to the broker. A session's writes to one topic
+    /// are announced once.
+    pub fn requested(&mut self, now: Now, cause: Cause, requested: Requested) {
+        if requested.op == Some(Op::Write) {
+            if self.announced.len() >= MAX_ANNOUNCED {
+                self.announced.clear();
+            }
+            if self.is_exempt(requested.resource_name.as_deref()) || !self.announced.insert(requested.clone()) {
+                return;
+            }
+        }
+        self.record(now, Some(cause), Body::OperationRequested(requested));
+    }
+
     /// Records a read or a write. `add` says what moved.
     pub fn transfer(
         &mut self,
@@ -261,6 +278,7 @@ impl Recorder {
     }
 
     pub fn flush(&mut self) {
+        self.announced.clear();
         self.flush_decisions(None);
         (0..self.transfers.len()).for_each(|index| self.flush_transfers(index));
     }
@@ -279,9 +297,9 @@ impl Recorder {
     }
 
     fn is_about_trail(&self, topic: Option<&str>) -> bool {
-        topic.is_some_and(|topic| {
-            self.standing == Standing::OtherEmitter || self.rules.is_trail_topic(topic)
-        })
+        // Anyone can claim to be an emitter, and must not get out of strict delivery by it.
+        let is_emitter = self.standing == Standing::OtherEmitter && !self.rules.is_strict();
+        topic.is_some_and(|topic| is_emitter || self.rules.is_trail_topic(topic))
     }
 
     fn flush_transfers(&mut self, index: usize) {

@@ -79,7 +79,7 @@ impl Rules {
     /// Keeps what only a restart changes. A cluster that the new file lacks still runs, and must
     /// not lose its policy.
     pub fn carry_over(&mut self, running: &Self, config: &Config) {
-        self.config.enabled = running.config.enabled;
+        (self.config.enabled, self.config.delivery) = (running.config.enabled, running.config.delivery);
         let is_gone =
             |name: &String| config.virtual_clusters.iter().all(|cluster| cluster.name != *name);
         self.policies.extend(
@@ -101,7 +101,11 @@ impl Rules {
     }
 
     pub fn offsets_window(&self) -> Duration {
-        self.config.coalesce.offsets.0
+        if self.is_strict() { Duration::ZERO } else { self.config.coalesce.offsets.0 }
+    }
+
+    pub fn is_strict(&self) -> bool {
+        self.config.enabled && self.config.delivery == kwitness_config::DeliveryMode::Strict
     }
 
     pub fn decisions_window(&self) -> Duration {

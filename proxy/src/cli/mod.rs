@@ -4,6 +4,8 @@ mod check;
 mod demo;
 mod run;
 mod source;
+mod trail;
+mod verify;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -35,6 +37,10 @@ enum Command {
     Run(run::Args),
     /// Validate a configuration, then what it points at
     Check(check::Args),
+    /// Write a signing key to PATH, and its public half to PATH.pub
+    Keygen { path: std::path::PathBuf },
+    /// Prove that a trail is whole and untouched
+    Verify(verify::Args),
     /// Print a JSON Schema
     Schema { of: Schema },
 }
@@ -52,6 +58,8 @@ pub fn main(registry: Registry) -> ExitCode {
     let outcome = match command {
         Command::Demo(args) => demo::demo(args, &registry),
         Command::Run(args) => run::run(args, &registry),
+        Command::Keygen { path } => verify::keygen(&path),
+        Command::Verify(args) => verify::verify(args),
         Command::Check(args) => check::check(args, &registry),
         Command::Schema { of: Schema::Events } => {
             say(format_args!("{:#}", kwitness_events::schema::events()))
@@ -69,7 +77,16 @@ pub fn main(registry: Registry) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     note(format_args!("error: {}", kwitness_events::text::printable(&format!("{error:#}"))));
-    ExitCode::from(if error.is::<kwitness_config::Error>() { 2 } else { 1 })
+    ExitCode::from(if error.is::<kwitness_config::Error>() || error.is::<Usage>() { 2 } else { 1 })
+}
+
+/// An argument that clap cannot judge is wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(key, value)| (key.trim().into(), value.trim().into())).ok_or("expected KEY=VALUE")
 }
 
 /// A line on stdout. Unlike `println!`, it does not panic when stdout is closed.

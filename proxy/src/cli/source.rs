@@ -34,12 +34,8 @@ pub(super) struct SourceArgs {
     #[arg(long, value_name = "LEVEL|RULE")]
     audit_policy: Vec<String>,
     /// Set any key, as in audit.coalesce.offsets=0s
-    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = super::key_and_value)]
     set: Vec<(String, String)>,
-}
-
-fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
 }
 
 impl SourceArgs {

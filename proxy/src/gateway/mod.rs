@@ -5,6 +5,7 @@ mod frames;
 mod greeting;
 mod listener;
 mod relay;
+mod side;
 mod site;
 mod upstream;
 mod workers;

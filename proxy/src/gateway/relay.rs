@@ -3,25 +3,22 @@
 //! A side is read only while all that came from it has been written to the other, which is how
 //! back-pressure runs both ways. Events are published before the bytes they describe are sent.
 
-use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Instant;
 
-use bytes::Buf;
 use kwitness_events::Party;
-use tokio::io::AsyncWrite;
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::frames::Peer;
+use super::side::Side;
 use super::{Cluster, Shared, Stream};
 use crate::audit::Standing;
 use crate::clock::Now;
 use crate::session::{self, Session};
-use crate::wire::Outbox;
 
 pub(super) const SHUTTING_DOWN: &str = "the proxy is shutting down";
 
@@ -46,18 +43,12 @@ pub(super) struct Relay {
     room: Option<Wait>,
     /// Set while a login waits for fresh OAuth keys.
     keys: Option<Wait>,
+    /// In strict delivery: the ticket that bytes wait for.
+    storing: Option<(u64, Wait)>,
     is_off_record: bool,
 }
 
 type Wait = Pin<Box<dyn Future<Output = ()> + Send>>;
-
-struct Side {
-    peer: Peer,
-    is_readable: bool,
-    is_writable: bool,
-    /// TLS holds written bytes back until it is flushed.
-    needs_flush: bool,
-}
 
 impl Relay {
     pub fn new(
@@ -67,18 +58,18 @@ impl Relay {
         cluster: Arc<Cluster>,
         shared: Arc<Shared>,
     ) -> Self {
-        let side = |peer| Side { peer, is_readable: true, is_writable: true, needs_flush: false };
         Self {
             session,
             bytes: (0, 0),
-            client: side(client),
-            broker: side(broker),
+            client: Side::new(client),
+            broker: Side::new(broker),
             cluster,
             timer: Box::pin(tokio::time::sleep(std::time::Duration::ZERO)),
             // A token of its own keeps this session off a lock that all would share.
             stopping: Some(Box::pin(shared.stopping.child_token().cancelled_owned())),
             room: None,
             keys: None,
+            storing: None,
             is_off_record: false,
             shared,
         }
@@ -112,10 +103,7 @@ impl Relay {
             has_moved |= self.send(cx);
             has_moved |= self.take_responses(cx);
             has_moved |= self.send(cx);
-            if self.session.is_over()
-                && (self.session.was_cut_off()
-                    || !self.client.needs_flush && !self.broker.needs_flush)
-            {
+            if self.session.is_over() && (self.session.was_cut_off() || self.client.is_drained() && self.broker.is_drained()) {
                 return Poll::Ready(Stop::Over);
             }
             if !has_moved && !self.poll_timer(cx) {
@@ -127,8 +115,7 @@ impl Relay {
     fn take_requests(&mut self, cx: &mut Context) -> bool {
         let mut has_moved = false;
         while self.client.is_readable && self.session.wants_request() {
-            let frames = &mut self.client.peer.frames;
-            match frames.peek(self.session.max_request_size()) {
+            match self.client.peer.frames.peek(self.session.max_request_size()) {
                 Ok(Some(frame)) => {
                     let (length, standing) =
                         (frame.len(), || session::standing_of(&self.session.recorder, frame));
@@ -141,15 +128,14 @@ impl Relay {
                     }
                     self.bytes.0 += length as u64;
                     self.cluster.meters().received.increment(length as u64);
-                    self.session.request(frames.take(length), Now::read());
+                    self.session.request(self.client.peer.frames.take(length), Now::read());
                     if self.session.standing() == Standing::OwnEmitter {
                         self.shared.carries_own_emitter.store(true, Ordering::Relaxed);
                     }
                 }
+                Ok(None) if !self.session.to_broker.is_empty() || self.broker.is_backed_up() => break,
                 // The proxy's own answers count too, or a client that never reads could pile them up.
-                Ok(None) if !self.session.to_broker.is_empty() || self.session.is_backed_up() => {
-                    break;
-                }
+                Ok(None) if self.client.pieces_waiting() > self.shared.limits.max_in_flight.get() => break,
                 Ok(None) => match self.client.poll_fill(cx, "client") {
                     Poll::Ready(Ok(())) => {}
                     Poll::Ready(Err(reason)) => self.session.client_closed(&reason, Now::read()),
@@ -177,7 +163,7 @@ impl Relay {
                     }
                     self.session.response(frames.take(length), Now::read());
                 }
-                Ok(None) if !self.session.to_client.is_empty() => break,
+                Ok(None) if !self.session.to_client.is_empty() || self.client.is_backed_up() => break,
                 Ok(None) => match self.broker.poll_fill(cx, "broker") {
                     Poll::Ready(Ok(())) => {}
                     Poll::Ready(Err(reason)) => self.session.broker_closed(&reason, Now::read()),
@@ -191,35 +177,48 @@ impl Relay {
     }
 
     fn send(&mut self, cx: &mut Context) -> bool {
-        if self.session.recorder.has_events() {
-            let events = self.session.recorder.take_events();
-            if !self.is_off_record {
-                self.shared.bus.publish(events);
-            }
-        }
-        let mut has_moved = false;
-        if !self.session.to_broker.is_empty() || self.broker.needs_flush {
-            // A broker that has closed may have answered first, so the reading side reports it.
-            has_moved |= self.broker.poll_send(cx, &mut self.session.to_broker).is_ready();
+        let mut has_moved = !self.session.to_broker.is_empty() || !self.session.to_client.is_empty();
+        let ticket = self.publish();
+        self.broker.enqueue(&mut self.session.to_broker, ticket);
+        self.client.enqueue(&mut self.session.to_client, ticket);
+        has_moved |= self.shared.bus.is_strict() && self.wait_for_journal(cx);
+
+        // A broker that has closed may have answered first, so the reading side reports it.
+        if self.broker.send(cx, &mut 0).is_some() {
+            has_moved = true;
             self.client.peer.frames.recycle();
         }
-        if !self.session.to_client.is_empty() || self.client.needs_flush {
-            let before = self.session.to_client.remaining();
-            let outcome = self.client.poll_send(cx, &mut self.session.to_client);
-            match &outcome {
-                Poll::Ready(Err(error)) => self
-                    .session
-                    .client_closed(&format!("cannot write to the client: {error}"), Now::read()),
-                _ => {
-                    let sent = (before - self.session.to_client.remaining()) as u64;
-                    self.bytes.1 += sent;
-                    self.cluster.meters().sent.increment(sent);
-                }
-            }
-            has_moved |= outcome.is_ready();
+        let mut sent = 0;
+        if let Some(outcome) = self.client.send(cx, &mut sent) {
+            has_moved = true;
             self.broker.peer.frames.recycle();
+            if let Err(error) = outcome {
+                self.session.client_closed(&format!("cannot write to the client: {error}"), Now::read());
+            }
+        }
+        if sent > 0 {
+            self.bytes.1 += sent;
+            self.cluster.meters().sent.increment(sent);
         }
         has_moved
+    }
+
+    /// Returns the ticket that the bytes behind these events must wait for, if they must.
+    fn publish(&mut self) -> Option<u64> {
+        let events = self.session.recorder.has_events().then(|| self.session.recorder.take_events()).filter(|_| !self.is_off_record)?;
+        let ticket = self.shared.bus.publish(events);
+        // The emitter is what frees a full disk, so it cannot wait for one.
+        (self.shared.bus.is_strict() && self.session.standing() != Standing::OwnEmitter).then_some(ticket)
+    }
+
+    /// Returns whether more can be let through already.
+    fn wait_for_journal(&mut self, cx: &mut Context) -> bool {
+        let bus = &self.shared.bus;
+        let Some(ticket) = [self.broker.open_gate(bus), self.client.open_gate(bus)].into_iter().flatten().min() else { return false };
+        self.storing.take_if(|(awaited, _)| *awaited != ticket);
+        let bus = bus.clone();
+        self.storing.get_or_insert_with(|| (ticket, Box::pin(async move { bus.stored(ticket).await })));
+        self.storing.take_if(|(_, wait)| wait.as_mut().poll(cx).is_ready()).is_some()
     }
 
     /// Returns whether the keys have come.
@@ -257,53 +256,3 @@ impl Relay {
     }
 }
 
-impl Side {
-    /// An error is the reason why this side will send no more.
-    fn poll_fill(&mut self, cx: &mut Context, who: &str) -> Poll<Result<(), String>> {
-        let Peer { stream, frames } = &mut self.peer;
-        let reason = match ready!(frames.poll_fill(cx, stream)) {
-            Ok(1..) => return Poll::Ready(Ok(())),
-            // Kafka's frames say where they end, so TLS needs no closing alert.
-            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                format!("the connection to the {who} failed: {error}")
-            }
-            _ if frames.is_empty() => format!("the {who} closed the connection"),
-            _ => format!("the {who} closed the connection in the middle of a frame"),
-        };
-        self.is_readable = false;
-        Poll::Ready(Err(reason))
-    }
-
-    /// Empties `outbox`: into the socket, or, once that has failed, into nothing.
-    fn poll_send(&mut self, cx: &mut Context, outbox: &mut Outbox) -> Poll<io::Result<()>> {
-        let outcome = match self.is_writable {
-            true => ready!(self.poll_write(cx, outbox)),
-            false => Err(io::ErrorKind::BrokenPipe.into()),
-        };
-        self.needs_flush = false;
-        if outcome.is_err() {
-            (self.is_writable, *outbox) = (false, Outbox::default());
-        }
-        Poll::Ready(outcome)
-    }
-
-    fn poll_write(&mut self, cx: &mut Context, outbox: &mut Outbox) -> Poll<io::Result<()>> {
-        let mut stream = Pin::new(&mut self.peer.stream);
-        self.needs_flush = true;
-        while !outbox.is_empty() {
-            let count = match outbox.chunk() {
-                // One piece is the common case, and `send` is cheaper than `writev`.
-                only if only.len() == outbox.remaining() => {
-                    let count = ready!(stream.as_mut().poll_write(cx, only))?;
-                    outbox.advance(count);
-                    count
-                }
-                _ => ready!(tokio_util::io::poll_write_buf(stream.as_mut(), cx, outbox))?,
-            };
-            if count == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-            }
-        }
-        stream.poll_flush(cx)
-    }
-}

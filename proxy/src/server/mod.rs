@@ -32,25 +32,26 @@ impl Server {
         raise_descriptor_limit();
         let metrics = install_metrics()?;
 
+        let audit = &config.audit;
+        let journal = audit.journal.as_ref().filter(|_| audit.enabled);
         let options = BusOptions {
             process: Process {
                 process_uuid: uuid::Uuid::new_v4(),
                 instance_name: config.instance_name.clone(),
             },
-            capacity: config.audit.queue_size.0,
-            when_full: config.audit.when_full,
+            journal: journal.map(|journal| journal.dir.0.clone()),
+            capacity: journal.map_or(audit.queue_size, |journal| journal.max_size).0,
+            when_full: audit.when_full,
+            is_strict: plan.rules.is_strict(),
+            signer: plan.signer.clone(),
+            checkpoint_interval: audit.checkpoint_interval.0,
         };
-        let bus = Bus::start(options, build(plan.emitters.iter(), &plan.context)?)?;
-        let now = Timestamp::now();
-        let startup = ProxyStartup {
-            current_time_millis: now.millis(),
-            host_name: host_name(),
-            version: VERSION.into(),
-            config_digest: plan.digest.clone(),
-        };
+        let bus = Bus::start(options, build(plan.emitters.iter(), &plan.context)?, |startup| {
+            (startup.host_name, startup.version, startup.config_digest) = (host_name(), VERSION.into(), plan.digest.clone());
+        })?;
+
         let shared = Shared::new(bus, plan.rules.clone(), config.limits.clone());
         let mut server = Self { plan, shared, listeners: JoinSet::new() };
-        server.publish(Event::of_process(now, Body::ProxyStartup(startup)));
         match server.listen(metrics) {
             Ok(()) => Ok(server),
             Err(error) => {
@@ -156,6 +157,7 @@ fn install_metrics() -> anyhow::Result<PrometheusHandle> {
         .context("cannot install the metrics recorder")?;
     telemetry::describe();
     telemetry::build_info(VERSION).set(1);
+    telemetry::journal_errors().increment(0);
     telemetry::key_reload_errors().increment(0);
     for reason in ["queue_full", "stopping"] {
         telemetry::turned_away(reason).increment(0);

@@ -9,6 +9,7 @@ use crate::plan::Plan;
 
 impl Server {
     pub async fn reload(&mut self, source: &Source, registry: &Registry) {
+        self.shared.bus.reopen();
         let failed = |error: anyhow::Error| {
             tracing::error!("the configuration stays as it was: {error:#}");
             let (changed, needs_restart, reason) =
@@ -43,7 +44,17 @@ impl Server {
             &new.context,
         )?;
 
-        let (changed, needs_restart) = differences(&self.plan.config, &new.config);
+        let (mut changed, mut needs_restart) = differences(&self.plan.config, &new.config);
+        // The key is compared, not its path. Sealing starts and stops only with a process.
+        match [&self.plan.signer, &new.signer].map(|signer| signer.as_ref().map(|signer| signer.public_key())) {
+            [old, wanted] if old == wanted => {}
+            [Some(_), Some(_)] => {
+                changed.push("audit.signingKey".into());
+                self.plan.signer = new.signer;
+                self.shared.bus.set_signer(self.plan.signer.clone());
+            }
+            _ => needs_restart.push("audit.signingKey".into()),
+        }
         new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         self.shared.rules.store(new.rules.clone());
         if !(outgoing.is_empty() && incoming.is_empty()) {
@@ -113,6 +124,9 @@ fn sections_that_differ(a: &Config, b: &Config) -> Vec<String> {
         ("audit.rules", x.rules != y.rules),
         ("audit.coalesce", x.coalesce != y.coalesce),
         ("audit.trailTopics", x.trail_topics != y.trail_topics),
+        ("audit.journal", x.journal != y.journal),
+        ("audit.delivery", x.delivery != y.delivery),
+        ("audit.checkpointInterval", x.checkpoint_interval != y.checkpoint_interval),
         ("audit.queueSize", x.queue_size != y.queue_size),
         ("audit.whenFull", x.when_full != y.when_full),
         ("audit.emitters", x.emitters != y.emitters),

@@ -29,6 +29,13 @@ pub(super) struct Asked<'a> {
     pub event: AdminChange,
 }
 
+impl Asked<'_> {
+    /// The error code, if the policy took this entry out of the request.
+    pub fn denial(&self, call: Call, denials: Option<&Denials>) -> Option<i16> {
+        call.api.checks.iter().find_map(|check| denials?.code_of(check, self.entry))
+    }
+}
+
 impl Session {
     /// Without a response the outcome is unknown, except for what the policy took out.
     pub(super) fn record_effects(
@@ -50,10 +57,9 @@ impl Session {
         let answers = response.map(|response| {
             Answers::new(call, response, |change, value| self.subject(change, value))
         });
-        for Asked { change, index, entry, mut event } in asked {
-            let denial = denials.and_then(|denials| {
-                call.api.checks.iter().find_map(|check| denials.code_of(check, entry))
-            });
+        for asked in asked {
+            let denial = asked.denial(call, denials);
+            let Asked { change, index, entry, mut event } = asked;
             let answer = answers
                 .as_ref()
                 .map(|answers| answers.to(change, index, &self.subject(change, entry)));
@@ -149,20 +155,22 @@ impl Session {
     /// A reader of the audit topic that commits without joining a group would feed itself with
     /// resets, so only one a minute is recorded.
     fn is_routine_on_trail(&mut self, asked: &[Asked], request: View, now: Now) -> bool {
-        let rules = self.recorder.rules();
-        let is_trail = |topic: View| {
-            let name = api::entry(ResourceType::Topic, Value::Struct(topic))
-                .and_then(|entry| self.names.topic(entry).topic_name);
-            name.is_some_and(|name| rules.is_trail_topic(&name))
-        };
-        if asked[0].event.action != Action::ResetOffsets || !request.each("topics").all(is_trail) {
+        if !self.is_reset_on_trail(asked, request) {
             return false;
         }
-        let is_routine = self.next_trail_reset.is_some_and(|next| now.instant < next);
+        let is_routine = self.next_trail_reset > Some(now.instant);
         if !is_routine {
-            self.next_trail_reset = Some(now.instant + rules.trail_window());
+            self.next_trail_reset = Some(now.instant + self.recorder.rules().trail_window());
         }
         is_routine
+    }
+
+    pub(super) fn is_reset_on_trail(&self, asked: &[Asked], request: View) -> bool {
+        let is_trail = |topic: View| {
+            let name = api::entry(ResourceType::Topic, Value::Struct(topic)).and_then(|entry| self.names.topic(entry).topic_name);
+            name.is_some_and(|name| self.recorder.rules().is_trail_topic(&name))
+        };
+        asked.iter().all(|asked| asked.event.action == Action::ResetOffsets) && request.each("topics").all(is_trail)
     }
 }
 

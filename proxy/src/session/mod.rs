@@ -13,6 +13,7 @@ mod reads;
 mod request;
 mod response;
 mod state;
+mod strict;
 #[cfg(test)]
 mod tests;
 mod versions;
@@ -128,11 +129,6 @@ impl Session {
             && self.answered.is_empty()
             && self.awaiting.len() < self.setup.limits.max_in_flight.get()
             && !self.awaiting.back().is_some_and(Exchange::is_login_step)
-    }
-
-    /// Whether the client has more small answers unread than it may have requests in flight.
-    pub fn is_backed_up(&self) -> bool {
-        self.to_client.parts() > self.setup.limits.max_in_flight.get()
     }
 
     pub fn max_request_size(&self) -> usize {

@@ -177,6 +177,9 @@ impl Session {
 
     /// Books a request that has been forwarded.
     pub(super) fn expect(&mut self, relayed: Relayed, now: Now) {
+        if self.recorder.rules().is_strict() {
+            self.announce(&relayed, now);
+        }
         match relayed.expects_answer() {
             true => self.awaiting.push_back(Exchange::Relayed(relayed)),
             false => self.record_unanswered(relayed, now),

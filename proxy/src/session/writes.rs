@@ -47,6 +47,10 @@ impl Sent {
 }
 
 impl Produced {
+    pub fn topics(&self) -> impl Iterator<Item = TopicRef<'_>> {
+        self.entries.chunk_by(|a, b| a.topic == b.topic).map(|same| same[0].topic.as_ref())
+    }
+
     pub fn remove(&mut self, denials: &Denials) {
         self.entries
             .retain(|sent| denials.code(ResourceType::Topic, sent.topic.as_ref()).is_none());

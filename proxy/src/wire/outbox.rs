@@ -18,8 +18,15 @@ impl Outbox {
         }
     }
 
-    pub fn append(&mut self, other: Self) {
-        other.parts.into_iter().for_each(|part| self.push(part));
+    pub fn append(&mut self, mut other: Self) {
+        self.take_from(&mut other);
+    }
+
+    /// Leaves `other` empty, but with room to be used again.
+    pub fn take_from(&mut self, other: &mut Self) {
+        self.length += std::mem::take(&mut other.length);
+        self.parts.append(&mut other.parts);
+        other.parts.shrink_to(8);
     }
 
     pub fn parts(&self) -> usize {

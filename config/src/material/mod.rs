@@ -2,6 +2,8 @@
 //!
 //! OpenSSL, which librdkafka brings anyway, does the parsing. It handles no connection.
 
+pub mod signing;
+
 use std::path::Path;
 use std::sync::OnceLock;
 

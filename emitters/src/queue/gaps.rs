@@ -3,29 +3,31 @@
 use kwitness_events::DropReason;
 use serde::{Deserialize, Serialize};
 
-use crate::queue::{Gap, Position};
+use super::{Gap, Position};
 
 /// The gaps whose `EventsDropped` the emitter has not delivered yet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Gaps(Vec<Entry>);
+pub(crate) struct Gaps(Vec<Entry>);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Entry {
     gap: Gap,
     reason: DropReason,
+    /// The digest of the line before the gap.
+    preceding: Option<String>,
     /// Where the `EventsDropped` stands in the queue, once it does.
     report: Option<Position>,
 }
 
 impl Gaps {
-    pub fn add(&mut self, gap: Gap, reason: DropReason) {
+    pub fn add(&mut self, gap: Gap, reason: DropReason, preceding: Option<String>) {
         match self.0.last_mut() {
-            Some(Entry { gap: last, reason: same, report: None })
+            Some(Entry { gap: last, reason: same, report: None, .. })
                 if *same == reason && last.process == gap.process && last.last + 1 == gap.first =>
             {
                 last.last = gap.last;
             }
-            _ => self.0.push(Entry { gap, reason, report: None }),
+            _ => self.0.push(Entry { gap, reason, preceding, report: None }),
         }
     }
 
@@ -34,9 +36,9 @@ impl Gaps {
     }
 
     /// `report` appends the event for a gap, and says where.
-    pub fn report(&mut self, mut report: impl FnMut(Gap, DropReason) -> Position) {
+    pub fn report(&mut self, mut report: impl FnMut(Gap, DropReason, Option<String>) -> Position) {
         for entry in &mut self.0 {
-            entry.report.get_or_insert_with(|| report(entry.gap, entry.reason));
+            entry.report.get_or_insert_with(|| report(entry.gap, entry.reason, entry.preceding.clone()));
         }
     }
 
@@ -44,6 +46,13 @@ impl Gaps {
     pub fn lose_reports_before(&mut self, position: Position) {
         for entry in &mut self.0 {
             entry.report.take_if(|report| *report < position);
+        }
+    }
+
+    /// A crash can take a report that was not yet in the journal.
+    pub fn lose_reports_from(&mut self, end: Position) {
+        for entry in &mut self.0 {
+            entry.report.take_if(|report| *report >= end);
         }
     }
 

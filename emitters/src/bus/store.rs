@@ -1,0 +1,148 @@
+//! Appends to the queue, keeps it within its size, and saves the ledger.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kwitness_config::WhenFull;
+use uuid::Uuid;
+
+use super::{Bus, Shared};
+use crate::queue::{Frames, Ledger, Writer};
+use crate::telemetry;
+
+/// After a crash, an emitter repeats what it delivered in about this long.
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(200);
+
+pub(super) struct Store {
+    shared: Arc<Shared>,
+    writer: Writer,
+    /// Frames are appended at this size at the latest.
+    pub append_size: usize,
+    journal_id: Uuid,
+    saved: Option<(Ledger, Instant)>,
+    last_warning: Option<Instant>,
+}
+
+impl Store {
+    pub fn new(shared: Arc<Shared>, journal_id: Uuid) -> Self {
+        // Space is freed a segment at a time, so a queue has at least sixteen.
+        let segment_size = (shared.options.capacity / 16).min(if shared.options.journal.is_some() { 32 << 20 } else { 1 << 20 });
+        let writer = Writer::new(shared.volume.clone(), shared.index.clone(), segment_size);
+        Self { writer, append_size: segment_size.min(4 << 20) as usize, journal_id, saved: None, last_warning: None, shared }
+    }
+
+    /// Returns when the frames are stored or, where `whenFull` allows it, dropped.
+    pub fn append(&mut self, frames: &mut Frames) {
+        let may_drop = self.shared.options.when_full == WhenFull::Drop && !self.shared.options.is_strict;
+        while frames.len() > 0 {
+            let Err(error) = self.writer.append(frames) else {
+                self.set_disk_fault(None, false);
+                break;
+            };
+            let folder = self.shared.options.journal.clone().unwrap_or_default();
+            self.set_disk_fault(Some(format!("the journal {} cannot be written: {error}", folder.display())), !may_drop);
+            let is_full = matches!(error.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded);
+            match self.make_room(may_drop && is_full) {
+                true => {}
+                false if may_drop => self.writer.skip(frames),
+                false => std::thread::sleep(RETRY),
+            }
+        }
+        self.make_room(false);
+        self.shared.announce_progress();
+    }
+
+    /// Updates the gauges, and whether traffic must wait. Now and then it saves the ledger.
+    pub fn keep_house(&mut self) {
+        let index = self.shared.index.lock();
+        telemetry::queue_bytes().set(index.bytes() as f64);
+        self.shared.outlets().iter().for_each(|outlet| outlet.lag.set(index.count(outlet.position()) as f64));
+        drop(index);
+        self.set_blocked(self.is_over_capacity());
+        if self.saved.as_ref().is_none_or(|(_, at)| at.elapsed() >= SAVE_EVERY) {
+            self.save();
+        }
+    }
+
+    pub fn save(&mut self) {
+        save(&self.shared, self.journal_id, &mut self.saved);
+    }
+
+    fn is_over_capacity(&self) -> bool {
+        self.shared.index.lock().bytes() >= self.shared.options.capacity
+    }
+
+    /// Removes what all emitters have delivered, and with `whenFull: drop` what does not fit.
+    /// Returns whether it removed anything.
+    fn make_room(&mut self, must_drop_one: bool) -> bool {
+        let mut has_removed = false;
+        while let Some(oldest) = self.writer.removable() {
+            let mut behind = self.shared.outlets();
+            behind.retain(|outlet| outlet.position() < oldest.end());
+            let may_drop = self.shared.options.when_full == WhenFull::Drop && self.is_over_capacity() || must_drop_one && !has_removed;
+            if self.shared.held_from.lock().is_some_and(|held| held < oldest.end()) || !behind.is_empty() && !may_drop {
+                break;
+            }
+            behind.iter().for_each(|outlet| outlet.set_overrun(true));
+            // An older ledger would take the missing file for events that were never delivered.
+            self.writer.remove_oldest(|| save(&self.shared, self.journal_id, &mut self.saved));
+            has_removed = true;
+        }
+        has_removed
+    }
+
+    fn set_disk_fault(&mut self, fault: Option<String>, is_blocking: bool) {
+        let had_fault = std::mem::replace(&mut self.shared.inbox.lock().disk_fault, fault.clone()).is_some();
+        match fault {
+            Some(fault) => {
+                telemetry::journal_errors().increment(1);
+                if !had_fault && self.may_warn() {
+                    tracing::error!("{fault}; {}", if is_blocking { "traffic waits" } else { "events are dropped" });
+                }
+                if is_blocking {
+                    self.set_blocked(true);
+                }
+            }
+            None if had_fault => self.set_blocked(self.is_over_capacity()),
+            None => {}
+        }
+    }
+
+    fn set_blocked(&mut self, is_blocked: bool) {
+        let mut inbox = self.shared.inbox.lock();
+        let was_blocked = std::mem::replace(&mut inbox.is_blocked, is_blocked);
+        self.shared.update_holding(&inbox);
+        drop(inbox);
+        telemetry::traffic_held().set(u8::from(is_blocked));
+        if is_blocked && !was_blocked && self.may_warn() {
+            tracing::warn!("{}", Bus(self.shared.clone()).faults().join("; "));
+        }
+    }
+
+    /// A queue at its limit fills and empties many times a second.
+    fn may_warn(&mut self) -> bool {
+        let is_due = self.last_warning.is_none_or(|last| last.elapsed() >= Duration::from_secs(10));
+        if is_due {
+            self.last_warning = Some(Instant::now());
+        }
+        is_due
+    }
+}
+
+fn save(shared: &Shared, journal_id: Uuid, saved: &mut Option<(Ledger, Instant)>) {
+    let emitters: std::collections::BTreeMap<_, _> = shared.outlets().iter().map(|outlet| (outlet.name.clone(), outlet.bookmark.lock().clone())).collect();
+    let mut index = shared.index.lock();
+    let end = index.end();
+    index.forget_before(emitters.values().map(|bookmark| bookmark.position).fold(end, Ord::min));
+    let ledger = Ledger { journal_id, index: index.clone(), emitters };
+    drop(index);
+    if shared.options.journal.is_none() || saved.as_ref().is_some_and(|(same, _)| *same == ledger) {
+        return;
+    }
+    match ledger.save(&*shared.volume) {
+        Ok(()) => *saved = Some((ledger, Instant::now())),
+        // The segments alone are enough to recover from, at the price of repeats.
+        Err(_) => telemetry::journal_errors().increment(1),
+    }
+}

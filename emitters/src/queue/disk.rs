@@ -1,0 +1,130 @@
+//! A journal's folder.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+use super::index::Segment;
+use super::reader::Scan;
+use super::{Ledger, Volume, ledger};
+
+pub(crate) struct Disk {
+    folder: PathBuf,
+    /// The file last appended to.
+    open: Mutex<Option<(String, File)>>,
+    /// Held until the process ends, however it does.
+    _lock: Option<File>,
+}
+
+impl Disk {
+    pub fn open(folder: &Path) -> io::Result<Self> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        let lock = private().write(true).create(true).truncate(false).open(folder.join("lock"))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { folder: folder.into(), open: Mutex::default(), _lock: Some(lock) }),
+            Err(TryLockError::WouldBlock) => Err(io::Error::other("another process has it open")),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn with_open<T>(&self, name: &str, action: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
+        let mut open = self.open.lock();
+        match &mut *open {
+            Some((same, file)) if same == name => action(file),
+            other => action(&mut other.insert((name.into(), File::options().append(true).open(self.folder.join(name))?)).1),
+        }
+    }
+
+    fn sync_folder(&self) -> io::Result<()> {
+        File::open(&self.folder)?.sync_all()
+    }
+}
+
+fn private() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.mode(0o600);
+    options
+}
+
+impl Volume for Disk {
+    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+        // A running proxy may remove a file between the listing and the look at it.
+        let describe = |entry: fs::DirEntry| Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()));
+        fs::read_dir(&self.folder)?.filter_map(|entry| entry.map(describe).transpose()).collect()
+    }
+
+    fn create(&self, name: &str) -> io::Result<()> {
+        *self.open.lock() = None;
+        private().write(true).create(true).truncate(true).open(self.folder.join(name))?;
+        self.sync_folder()
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let draft = self.folder.join(name).with_extension("new");
+        let mut file = private().write(true).create(true).truncate(true).open(&draft)?;
+        file.write_all(bytes)?;
+        file.sync_data()?;
+        fs::rename(draft, self.folder.join(name))?;
+        self.sync_folder()
+    }
+
+    fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        self.with_open(name, |file| file.write_all(bytes))
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        self.with_open(name, |file| file.sync_data())
+    }
+
+    fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        // A missing file is a loss. A missing folder, such as a volume that is unmounted, may come back.
+        let gone = |error| if self.folder.exists() { error } else { io::Error::other("its folder is gone") };
+        let (mut file, mut bytes) = (File::open(self.folder.join(name)).map_err(gone)?, Vec::with_capacity(length));
+        file.seek(SeekFrom::Start(offset))?;
+        file.take(length as u64).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn truncate(&self, name: &str, length: u64) -> io::Result<()> {
+        self.with_open(name, |file| file.set_len(length))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        // An open file would keep its space.
+        self.open.lock().take_if(|(open, _)| open == name);
+        fs::remove_file(self.folder.join(name))
+    }
+}
+
+pub fn is_journal(folder: &Path) -> bool {
+    let is_ours = |name: &str| name == ledger::NAME || Segment::start_in(name).is_some();
+    fs::read_dir(folder).is_ok_and(|mut entries| entries.any(|entry| entry.is_ok_and(|entry| is_ours(&entry.file_name().to_string_lossy()))))
+}
+
+/// Gives `each` the JSON lines that a journal still holds, in order, until it returns false. It
+/// changes nothing, and a proxy may be running. Returns the number of damaged bytes that it stepped
+/// over; a last write that is torn, or still under way, is not counted.
+pub fn read_journal(folder: &Path, mut each: impl FnMut(&[u8]) -> bool) -> io::Result<u64> {
+    let disk = Disk { folder: folder.into(), open: Mutex::default(), _lock: None };
+    let synced = Ledger::load(&disk)?.map(|ledger| ledger.index.segments).unwrap_or_default();
+    let (mut files, mut damaged, mut goes_on) = (disk.list()?, 0, true);
+    files.sort();
+    for (name, length) in files.into_iter().filter(|(name, _)| Segment::start_in(name).is_some()) {
+        let (mut sound, mut reached) = (0, synced.iter().find(|segment| segment.name() == name).map_or(0, |segment| segment.length));
+        let scanned = Scan::new(&disk, name, 0..length).each_frame(|frame, end| {
+            (sound, reached) = (sound + (super::frame::HEADER + frame.lines.len()) as u64, reached.max(end));
+            goes_on = each(frame.lines);
+            goes_on
+        });
+        match scanned {
+            _ if !goes_on => break,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            Err(_) => {}
+            Ok(_) => damaged += reached - sound,
+        }
+    }
+    Ok(damaged)
+}

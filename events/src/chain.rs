@@ -1,0 +1,83 @@
+//! The hash chain and its seals, byte by byte. `docs/verification.md` specifies them.
+
+use aws_lc_rs::digest;
+use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+
+/// The version of this format, which `ProxyStartup` states.
+pub const VERSION: u32 = 1;
+
+const PREV: &[u8] = b",\"prev\":\"";
+const SIGNATURE: &[u8] = b",\"signature\":\"";
+/// Goes before the signed bytes, so that a seal cannot pass for a signature of anything else.
+const CONTEXT: &[u8] = b"kwitness-checkpoint-v1\n";
+
+pub type Digest = [u8; 32];
+pub type PublicKey = [u8; 32];
+
+/// `line` has no line break.
+pub fn digest(line: &[u8]) -> Digest {
+    let mut bytes = [0; 32];
+    bytes.copy_from_slice(digest::digest(&digest::SHA256, line).as_ref());
+    bytes
+}
+
+/// The digest that a line names as the one before it.
+pub fn prev_of(line: &[u8]) -> Option<Digest> {
+    let open = line.strip_suffix(b"}")?;
+    let unsigned = split_field::<64>(open, SIGNATURE).map_or(open, |(before, _)| before);
+    split_field(unsigned, PREV).map(|(_, digest)| digest)
+}
+
+/// Whether a `Checkpoint` line is, to the byte, what the holder of `key` signed.
+pub fn is_signed_by(line: &[u8], key: &PublicKey) -> bool {
+    let parts = line.strip_suffix(b"}").and_then(|open| split_field::<64>(open, SIGNATURE));
+    parts.is_some_and(|(signed, signature)| UnparsedPublicKey::new(&ED25519, key).verify(&[CONTEXT, signed].concat(), &signature).is_ok())
+}
+
+pub struct Signer(Ed25519KeyPair);
+
+impl Signer {
+    pub fn from_seed(seed: &[u8; 32]) -> Self {
+        Self(Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are an Ed25519 key"))
+    }
+
+    pub fn public_key(&self) -> String {
+        hex::encode(self.0.public_key())
+    }
+
+    /// `out[start..]` is a line without its closing brace.
+    pub(crate) fn append_signature(&self, start: usize, out: &mut Vec<u8>) {
+        let signature = self.0.sign(&[CONTEXT, &out[start..]].concat());
+        append_field(SIGNATURE, signature.as_ref(), out);
+    }
+}
+
+pub(crate) fn append_prev(prev: &Digest, out: &mut Vec<u8>) {
+    append_field(PREV, prev, out);
+}
+
+fn append_field(label: &[u8], bytes: &[u8], out: &mut Vec<u8>) {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    out.extend_from_slice(label);
+    out.extend(bytes.iter().flat_map(|byte| [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]]));
+    out.push(b'"');
+}
+
+/// Splits off a last field of `N` bytes in lower-case hexadecimal. Any other spelling would give
+/// one signature two lines.
+fn split_field<'a, const N: usize>(open: &'a [u8], label: &[u8]) -> Option<(&'a [u8], [u8; N])> {
+    let quoted = open.strip_suffix(b"\"")?;
+    let (before, digits) = quoted.split_at_checked(quoted.len().checked_sub(2 * N)?)?;
+    let before = before.strip_suffix(label)?;
+    let value = |digit: u8| match digit {
+        b'0'..=b'9' => digit - b'0',
+        b'a'..=b'f' => digit - b'a' + 10,
+        _ => 0xff,
+    };
+    let (mut bytes, mut all) = ([0; N], 0);
+    for (byte, [high, low]) in bytes.iter_mut().zip(digits.as_chunks().0) {
+        let (high, low) = (value(*high), value(*low));
+        (*byte, all) = (high << 4 | low, all | high | low);
+    }
+    (all < 16).then_some((before, bytes))
+}

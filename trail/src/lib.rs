@@ -1,0 +1,4 @@
+//! Reads a trail back, from files, a journal, standard input or the audit topic.
+
+pub mod source;
+pub mod verify;
