@@ -5,7 +5,9 @@ use std::ops::RangeInclusive;
 
 use kwitness_events::{Redaction, Scope};
 
-use crate::{AuditRule, ClientAuth, Config, DeliveryMode, Error, Gateway, OAuth, Settings, VirtualCluster};
+use crate::{
+    AuditRule, ClientAuth, Config, DeliveryMode, Error, Gateway, OAuth, Settings, VirtualCluster,
+};
 
 const MAX_BROKER_PORTS: i32 = 4096;
 
@@ -52,9 +54,14 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
     }
     match &config.audit.journal {
         Some(journal) if journal.max_size.0 < 4096 => {
-            return Err(document.error("audit.journal.maxSize", "the journal needs at least 4KiB; give a unit, as in 10GiB"));
+            return Err(document.error(
+                "audit.journal.maxSize",
+                "the journal needs at least 4KiB; give a unit, as in 10GiB",
+            ));
         }
-        None if config.audit.delivery == DeliveryMode::Strict => return Err(document.error("audit.delivery", "strict delivery needs audit.journal")),
+        None if config.audit.delivery == DeliveryMode::Strict => {
+            return Err(document.error("audit.delivery", "strict delivery needs audit.journal"));
+        }
         None if config.audit.signing_key.is_some() => {
             warnings.push("without audit.journal the chain starts anew with each process, so a cut at the end of one cannot be told from a crash".into());
         }

@@ -31,7 +31,11 @@ pub fn prev_of(line: &[u8]) -> Option<Digest> {
 /// Whether a `Checkpoint` line is, to the byte, what the holder of `key` signed.
 pub fn is_signed_by(line: &[u8], key: &PublicKey) -> bool {
     let parts = line.strip_suffix(b"}").and_then(|open| split_field::<64>(open, SIGNATURE));
-    parts.is_some_and(|(signed, signature)| UnparsedPublicKey::new(&ED25519, key).verify(&[CONTEXT, signed].concat(), &signature).is_ok())
+    parts.is_some_and(|(signed, signature)| {
+        UnparsedPublicKey::new(&ED25519, key)
+            .verify(&[CONTEXT, signed].concat(), &signature)
+            .is_ok()
+    })
 }
 
 pub struct Signer(Ed25519KeyPair);
@@ -59,7 +63,11 @@ pub(crate) fn append_prev(prev: &Digest, out: &mut Vec<u8>) {
 fn append_field(label: &[u8], bytes: &[u8], out: &mut Vec<u8>) {
     const DIGITS: &[u8; 16] = b"0123456789abcdef";
     out.extend_from_slice(label);
-    out.extend(bytes.iter().flat_map(|byte| [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]]));
+    out.extend(
+        bytes
+            .iter()
+            .flat_map(|byte| [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]]),
+    );
     out.push(b'"');
 }
 

@@ -30,7 +30,14 @@ impl LineWriter {
     }
 
     /// Appends one event and its line break to `out`, chained to the line before. A `signer` signs it.
-    pub fn write(&mut self, event: &Event, seq: u64, age_micros: u64, signer: Option<&Signer>, out: &mut Vec<u8>) {
+    pub fn write(
+        &mut self,
+        event: &Event,
+        seq: u64,
+        age_micros: u64,
+        signer: Option<&Signer>,
+        out: &mut Vec<u8>,
+    ) {
         let start = out.len();
         self.write_fields(event, seq, age_micros, out);
         if let Some(prev) = &self.last_digest {
@@ -72,7 +79,8 @@ impl LineWriter {
         append_fields(out, |json| event.body.serialize_fields(json));
         if let Some(redaction) = &event.redaction {
             out.push(b'}');
-            let mut fields = serde_json::from_slice(&out[start..]).expect("the line was just written");
+            let mut fields =
+                serde_json::from_slice(&out[start..]).expect("the line was just written");
             redaction.apply(&mut fields);
             out.truncate(start);
             write_json(&fields, out);

@@ -74,7 +74,8 @@ impl<'a> Stamp<'a> {
         let (event, rest) = rest.split_at(rest.iter().position(|&byte| byte == b'"')?);
         let (_version, rest) = number(rest.strip_prefix(b"\",\"v\":")?)?;
         let (seq, rest) = number(rest.strip_prefix(b",\"seq\":")?)?;
-        let (process, mut rest) = rest.strip_prefix(b",\"processUuid\":\"")?.split_at_checked(36)?;
+        let (process, mut rest) =
+            rest.strip_prefix(b",\"processUuid\":\"")?.split_at_checked(36)?;
         // `instanceName` may stand between. A quote inside it is escaped, so it cannot pose as the key.
         let (age_micros, rest) = loop {
             match rest.strip_prefix(b"\",\"processAgeMicros\":") {
@@ -88,6 +89,11 @@ impl<'a> Stamp<'a> {
 }
 
 fn number(bytes: &[u8]) -> Option<(u64, &[u8])> {
-    let (digits, rest) = bytes.split_at(bytes.iter().position(|byte| !byte.is_ascii_digit()).filter(|length| (1..=18).contains(length))?);
+    let (digits, rest) = bytes.split_at(
+        bytes
+            .iter()
+            .position(|byte| !byte.is_ascii_digit())
+            .filter(|length| (1..=18).contains(length))?,
+    );
     Some((digits.iter().fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0')), rest))
 }

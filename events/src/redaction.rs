@@ -58,7 +58,8 @@ impl Redaction {
         "processAgeMicros",
         "instanceName",
         "sessionId",
-        "count", "prev",
+        "count",
+        "prev",
     ];
 
     pub(crate) fn apply(&self, event: &mut Map<String, Value>) {

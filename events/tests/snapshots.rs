@@ -209,7 +209,10 @@ fn every_event_has_its_snapshot_and_reads_back() {
         });
         let typed: Line = serde_json::from_str(&line).unwrap();
         let stamp = Stamp::of(line.trim_end().as_bytes()).unwrap();
-        assert_eq!((stamp.event, stamp.seq, stamp.process, stamp.age_micros), (kind.name(), 812, Uuid::from_u128(1), 5_120_331));
+        assert_eq!(
+            (stamp.event, stamp.seq, stamp.process, stamp.age_micros),
+            (kind.name(), 812, Uuid::from_u128(1), 5_120_331)
+        );
         assert_eq!((typed.timestamp, &typed.body), (NOON, &example(kind)));
         assert_eq!(
             serde_json::json!(typed),

@@ -93,8 +93,15 @@ impl Launch {
 
     /// Runs `kwitness verify` with that key. Returns whether it passed, and its report.
     pub fn verify(&self, args: &[&str]) -> (bool, String) {
-        let output = kwitness(&["verify", "--key", "audit.key.pub"]).args(args).current_dir(self.folder.path()).output().unwrap();
-        (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+        let output = kwitness(&["verify", "--key", "audit.key.pub"])
+            .args(args)
+            .current_dir(self.folder.path())
+            .output()
+            .unwrap();
+        (
+            output.status.success(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
     }
 
     #[track_caller]
@@ -239,7 +246,10 @@ impl Proxy {
     /// A figure of `/proc/PID/status`, such as `VmRSS`, in KiB.
     pub fn memory(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse().ok()).unwrap()
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse().ok())
+            .unwrap()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use kwitness_config::material::signing;
-use kwitness_events::chain::Signer;
 use kwitness_config::{Config, Loaded, Source};
 use kwitness_emitters::{Context, Prepared, Registry};
+use kwitness_events::chain::Signer;
 
 use crate::audit::Rules;
 use crate::gateway::Sites;
@@ -37,7 +37,11 @@ impl Plan {
         let context = running.map(|running| running.context.clone()).unwrap_or_else(|| {
             let clusters =
                 config.virtual_clusters.iter().map(|cluster| cluster.name.clone()).collect();
-            Context::new(config.instance_name.clone().unwrap_or_else(host_name), clusters, config.audit.journal.is_some())
+            Context::new(
+                config.instance_name.clone().unwrap_or_else(host_name),
+                clusters,
+                config.audit.journal.is_some(),
+            )
         });
         let own_topics =
             emitters.iter().filter_map(|emitter| Some(emitter.trail_topic()?.1)).collect();
@@ -45,11 +49,22 @@ impl Plan {
         if let Some(running) = running {
             rules.carry_over(&running.rules, &config);
         }
-        let signer = config.audit.signing_key.as_ref().map(|path| signing::signer(&path.0).map(Arc::new));
-        let signer = signer.transpose().map_err(|fault| document.error("audit.signingKey", fault.cause))?;
+        let signer =
+            config.audit.signing_key.as_ref().map(|path| signing::signer(&path.0).map(Arc::new));
+        let signer =
+            signer.transpose().map_err(|fault| document.error("audit.signingKey", fault.cause))?;
         let sites = Sites::load(&config, &document)?;
         warnings.extend(sites.expired());
-        Ok(Self { config, digest, emitters, context, rules: Arc::new(rules), signer, sites, warnings })
+        Ok(Self {
+            config,
+            digest,
+            emitters,
+            context,
+            rules: Arc::new(rules),
+            signer,
+            sites,
+            warnings,
+        })
     }
 }
 

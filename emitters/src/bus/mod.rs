@@ -120,7 +120,8 @@ impl Bus {
     /// that audit into each other would otherwise wait for each other for ever.
     pub fn has_reserve(&self) -> bool {
         let capacity = self.0.options.capacity;
-        self.0.index.lock().bytes() < capacity + (capacity / 4).clamp(4 << 20, 64 << 20) && self.0.inbox.lock().events.len() < 2 * MAX_INBOX
+        self.0.index.lock().bytes() < capacity + (capacity / 4).clamp(4 << 20, 64 << 20)
+            && self.0.inbox.lock().events.len() < 2 * MAX_INBOX
     }
 
     pub async fn room(&self) {
@@ -134,7 +135,10 @@ impl Bus {
 
     /// Has each emitter open its files again before its next batch.
     pub fn reopen(&self) {
-        self.0.outlets().iter().for_each(|outlet| outlet.wants_reopening.store(true, Ordering::Relaxed));
+        self.0
+            .outlets()
+            .iter()
+            .for_each(|outlet| outlet.wants_reopening.store(true, Ordering::Relaxed));
     }
 
     /// What is wrong: one line for the disk, and one for each emitter that fails or holds traffic back.
@@ -146,7 +150,11 @@ impl Bus {
         let fault = |outlet: &Arc<Outlet>| {
             let holds_traffic = is_full && Some(outlet.position()) < oldest;
             let cause = outlet.fault().or(holds_traffic.then(|| "it is too slow".into()))?;
-            let effect = if holds_traffic { "has filled the queue, so traffic waits" } else { "cannot deliver" };
+            let effect = if holds_traffic {
+                "has filled the queue, so traffic waits"
+            } else {
+                "cannot deliver"
+            };
             Some(format!("emitter {} {effect}: {cause}", outlet.name))
         };
         let disk = self.0.inbox.lock().disk_fault.clone();
@@ -191,7 +199,8 @@ impl Shared {
         let mut index = self.index.lock();
         while !is_met(&index) {
             // An emitter that reports a fault from inside a batch signals nothing.
-            self.progress.wait_until(&mut index, deadline.min(Instant::now() + Duration::from_millis(500)));
+            self.progress
+                .wait_until(&mut index, deadline.min(Instant::now() + Duration::from_millis(500)));
             if Instant::now() >= deadline {
                 return is_met(&index);
             }

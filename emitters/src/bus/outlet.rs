@@ -166,8 +166,14 @@ impl Delivery {
             printable(cause)
         );
         // Reporting a rejected report, or the seal that follows it, would never end.
-        let is_report = record.head().is_ok_and(|head| [Kind::EventsDropped.name(), Kind::Checkpoint.name()].contains(&head.event));
-        self.rejected.borrow_mut().push((seq, chain::prev_of(record.json).map(hex::encode), !is_report));
+        let is_report = record.head().is_ok_and(|head| {
+            [Kind::EventsDropped.name(), Kind::Checkpoint.name()].contains(&head.event)
+        });
+        self.rejected.borrow_mut().push((
+            seq,
+            chain::prev_of(record.json).map(hex::encode),
+            !is_report,
+        ));
     }
 
     /// Books the rejections, and returns their number.
@@ -175,8 +181,14 @@ impl Delivery {
         let rejected = self.rejected.into_inner();
         let count = rejected.len() as u64;
         telemetry::emitter_dropped(&self.outlet.name).increment(count);
-        for (seq, preceding, _) in rejected.into_iter().filter(|(.., is_worth_an_event)| *is_worth_an_event) {
-            self.outlet.bookmark.lock().gaps.add(Gap { process: self.process, first: seq, last: seq }, DropReason::Rejected, preceding);
+        for (seq, preceding, _) in
+            rejected.into_iter().filter(|(.., is_worth_an_event)| *is_worth_an_event)
+        {
+            self.outlet.bookmark.lock().gaps.add(
+                Gap { process: self.process, first: seq, last: seq },
+                DropReason::Rejected,
+                preceding,
+            );
         }
         count
     }

@@ -73,7 +73,11 @@ impl Sealer {
     }
 
     pub fn seal(&mut self) {
-        let (Some((first_seq, _)), Some(signer), Some(digest)) = (self.unsealed, self.signer.clone(), self.lines.last_digest()) else { return };
+        let (Some((first_seq, _)), Some(signer), Some(digest)) =
+            (self.unsealed, self.signer.clone(), self.lines.last_digest())
+        else {
+            return;
+        };
         let checkpoint = Checkpoint {
             first_seq,
             last_seq: self.frames.seqs().end - 1,
@@ -84,7 +88,10 @@ impl Sealer {
             signature: None,
         };
         self.read_clock();
-        self.append(&Event::of_process(Timestamp::now(), Body::Checkpoint(checkpoint)), Some(&signer));
+        self.append(
+            &Event::of_process(Timestamp::now(), Body::Checkpoint(checkpoint)),
+            Some(&signer),
+        );
         self.unsealed = None;
     }
 

@@ -25,9 +25,19 @@ pub(super) struct Sequencer {
 }
 
 impl Sequencer {
-    pub fn new(shared: Arc<Shared>, journal_id: Uuid, lineage: Lineage, previous: Option<Digest>) -> Self {
+    pub fn new(
+        shared: Arc<Shared>,
+        journal_id: Uuid,
+        lineage: Lineage,
+        previous: Option<Digest>,
+    ) -> Self {
         let run = shared.index.lock().end().run;
-        Self { sealer: Sealer::new(&shared.options, lineage, previous), store: Store::new(shared.clone(), journal_id), run, shared }
+        Self {
+            sealer: Sealer::new(&shared.options, lineage, previous),
+            store: Store::new(shared.clone(), journal_id),
+            run,
+            shared,
+        }
     }
 
     pub fn run(mut self, startup: Event) {
@@ -61,10 +71,16 @@ impl Sequencer {
 
     fn take_inbox(&mut self, events: &mut Vec<Event>) -> (u64, Option<Event>) {
         let mut inbox = self.shared.inbox.lock();
-        if inbox.events.is_empty() && inbox.last.is_none() && self.shared.inbox_filled.wait_for(&mut inbox, HOUSEKEEPING).timed_out() {
+        if inbox.events.is_empty()
+            && inbox.last.is_none()
+            && self.shared.inbox_filled.wait_for(&mut inbox, HOUSEKEEPING).timed_out()
+        {
             events.shrink_to(64);
         }
-        if !self.shared.options.is_strict && (1..MAX_INBOX / 4).contains(&inbox.events.len()) && inbox.last.is_none() {
+        if !self.shared.options.is_strict
+            && (1..MAX_INBOX / 4).contains(&inbox.events.len())
+            && inbox.last.is_none()
+        {
             self.shared.inbox_filled.wait_for(&mut inbox, LINGER);
         }
         std::mem::swap(&mut inbox.events, events);
@@ -83,7 +99,13 @@ impl Sequencer {
         self.store.keep_house();
     }
 
-    fn write_gap(&mut self, emitter: &str, gap: Gap, reason: DropReason, preceding_digest: Option<String>) -> Position {
+    fn write_gap(
+        &mut self,
+        emitter: &str,
+        gap: Gap,
+        reason: DropReason,
+        preceding_digest: Option<String>,
+    ) -> Position {
         let dropped = EventsDropped {
             emitter: emitter.into(),
             first_seq: gap.first,
@@ -94,7 +116,12 @@ impl Sequencer {
             preceding_digest,
         };
         self.sealer.read_clock();
-        Position { run: self.run, seq: self.sealer.write(&Event::of_process(Timestamp::now(), Body::EventsDropped(dropped))) }
+        Position {
+            run: self.run,
+            seq: self
+                .sealer
+                .write(&Event::of_process(Timestamp::now(), Body::EventsDropped(dropped))),
+        }
     }
 
     fn report_gaps(&mut self) {
@@ -104,7 +131,9 @@ impl Sequencer {
         }
         let before = self.sealer.frames.seqs().end;
         for outlet in self.shared.outlets() {
-            outlet.bookmark.lock().gaps.report(|gap, reason, preceding| self.write_gap(&outlet.name, gap, reason, preceding));
+            outlet.bookmark.lock().gaps.report(|gap, reason, preceding| {
+                self.write_gap(&outlet.name, gap, reason, preceding)
+            });
         }
         // Only a sealed report tells a gap from a removal.
         if self.sealer.frames.seqs().end > before {
@@ -121,11 +150,17 @@ impl Sequencer {
         self.sealer.seal();
         // One frame holds the shutdown and its seal, so that recovery finds them together.
         self.sealer.frames.close_frame();
-        let last_seq = self.sealer.frames.seqs().end + behind.len() as u64 + u64::from(self.sealer.is_signing());
+        let last_seq = self.sealer.frames.seqs().end
+            + behind.len() as u64
+            + u64::from(self.sealer.is_signing());
         for outlet in behind {
             outlet.cancel();
             let bookmark = outlet.bookmark.lock().clone();
-            let gap = Gap { process: self.shared.options.process.process_uuid, first: bookmark.position.seq, last: last_seq };
+            let gap = Gap {
+                process: self.shared.options.process.process_uuid,
+                first: bookmark.position.seq,
+                last: last_seq,
+            };
             self.write_gap(&outlet.name, gap, DropReason::Shutdown, bookmark.last_digest);
         }
         self.sealer.read_clock();
@@ -137,7 +172,10 @@ impl Sequencer {
     fn finish(mut self) {
         self.shared.inbox.lock().is_finished = true;
         self.shared.announce_progress();
-        while !self.shared.wait_until(Instant::now() + HOUSEKEEPING, |_| self.shared.inbox.lock().is_released) {
+        while !self
+            .shared
+            .wait_until(Instant::now() + HOUSEKEEPING, |_| self.shared.inbox.lock().is_released)
+        {
             self.store.keep_house();
         }
         self.store.save();

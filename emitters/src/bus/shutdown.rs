@@ -17,7 +17,9 @@ impl Bus {
         let (shared, has_journal) = (&self.0, self.0.options.journal.is_some());
         if !has_journal {
             // What an emitter has not delivered by then is lost to it, and the trail must say so.
-            if !self.flush(deadline - LAST_WORDS.min(deadline.saturating_duration_since(Instant::now()) / 2)) {
+            if !self.flush(
+                deadline - LAST_WORDS.min(deadline.saturating_duration_since(Instant::now()) / 2),
+            ) {
                 let end = shared.index.lock().end();
                 let late = shared.outlets().into_iter().filter(|outlet| outlet.position() < end);
                 shared.inbox.lock().late = late.map(|outlet| outlet.name.clone()).collect();
@@ -30,7 +32,8 @@ impl Bus {
 
         let mut is_complete = is_stored;
         if !is_stored {
-            let lost = shared.inbox.lock().published + 1 - shared.stored.load(std::sync::atomic::Ordering::Acquire);
+            let lost = shared.inbox.lock().published + 1
+                - shared.stored.load(std::sync::atomic::Ordering::Acquire);
             tracing::error!("the journal has not taken the last {lost} events; they are lost");
         }
         for outlet in shared.outlets() {
@@ -38,17 +41,24 @@ impl Bus {
             let (name, position) = (&outlet.name, outlet.position());
             match shared.index.lock().count(position) {
                 0 => {}
-                left if has_journal => tracing::warn!("emitter {name} has {left} events left in the journal, for the next start"),
+                left if has_journal => tracing::warn!(
+                    "emitter {name} has {left} events left in the journal, for the next start"
+                ),
                 left => {
                     is_complete = false;
-                    tracing::error!("emitter {name} has not delivered the last {left} events, from seq {}; they are lost to it", position.seq);
+                    tracing::error!(
+                        "emitter {name} has not delivered the last {left} events, from seq {}; they are lost to it",
+                        position.seq
+                    );
                 }
             }
         }
         // This lets the sequencer save the emitters' positions and end.
         shared.inbox.lock().is_released = true;
         shared.announce_progress();
-        shared.wait_until(Instant::now() + LAST_WORDS, |_| !is_stored || shared.outlets.lock().is_empty());
+        shared.wait_until(Instant::now() + LAST_WORDS, |_| {
+            !is_stored || shared.outlets.lock().is_empty()
+        });
         is_complete
     }
 
@@ -60,7 +70,9 @@ impl Bus {
     fn wait_for_emitters(&self, deadline: Instant, is_excused: impl Fn(&Outlet) -> bool) -> bool {
         let published = self.0.inbox.lock().published;
         self.0.wait_until(deadline, |index| {
-            let is_done = |outlet: &Arc<Outlet>| outlet.is_cancelled() || outlet.has_delivered(index.end()) || is_excused(outlet);
+            let is_done = |outlet: &Arc<Outlet>| {
+                outlet.is_cancelled() || outlet.has_delivered(index.end()) || is_excused(outlet)
+            };
             self.is_stored(published) && index.end().seq > 1 && self.0.outlets().iter().all(is_done)
         })
     }

@@ -13,7 +13,11 @@ use crate::{Emitter, telemetry};
 
 impl Bus {
     /// `identify` fills in what `ProxyStartup` says of the program and its configuration.
-    pub fn start(options: BusOptions, emitters: Vec<(String, Box<dyn Emitter>)>, identify: impl FnOnce(&mut ProxyStartup)) -> anyhow::Result<Self> {
+    pub fn start(
+        options: BusOptions,
+        emitters: Vec<(String, Box<dyn Emitter>)>,
+        identify: impl FnOnce(&mut ProxyStartup),
+    ) -> anyhow::Result<Self> {
         let open = || {
             let volume: Arc<dyn Volume> = match &options.journal {
                 Some(folder) => Arc::new(Disk::open(folder)?),
@@ -21,13 +25,21 @@ impl Bus {
             };
             recover(&*volume).map(|ledger| (volume, ledger))
         };
-        let (volume, Ledger { journal_id, mut index, emitters: mut bookmarks }) =
-            open().with_context(|| format!("cannot open the journal {}", options.journal.clone().unwrap_or_default().display()))?;
+        let (volume, Ledger { journal_id, mut index, emitters: mut bookmarks }) = open()
+            .with_context(|| {
+                format!(
+                    "cannot open the journal {}",
+                    options.journal.clone().unwrap_or_default().display()
+                )
+            })?;
 
         let (previous, tip) = (index.last_process(), index.tip.clone());
         index.begin_run(options.process.process_uuid);
         let start = index.end();
-        let lineage = options.journal.as_ref().map_or(Lineage::default(), |_| Lineage { journal_id: Some(journal_id), run: Some(start.run) });
+        let lineage = options.journal.as_ref().map_or(Lineage::default(), |_| Lineage {
+            journal_id: Some(journal_id),
+            run: Some(start.run),
+        });
         let now = Timestamp::now();
         let mut startup = ProxyStartup {
             current_time_millis: now.millis(),
@@ -39,19 +51,28 @@ impl Bus {
             lineage,
             previous_process_uuid: previous.map(|(process, _)| process),
             previous_last_seq: previous.map(|(_, seq)| seq),
-            previous_shutdown: tip.as_ref().map(|tip| if tip.is_clean { Ending::Clean } else { Ending::Crash }),
+            previous_shutdown: tip
+                .as_ref()
+                .map(|tip| if tip.is_clean { Ending::Clean } else { Ending::Crash }),
         };
         identify(&mut startup);
 
         // An emitter that is new takes over what one that is gone has left, so a new name loses nothing.
         let is_gone = |name: &String| emitters.iter().all(|(other, _)| other != name);
-        let left = bookmarks.iter().filter(|(name, _)| is_gone(name)).map(|(name, bookmark)| (bookmark.position, name.clone()));
+        let left = bookmarks
+            .iter()
+            .filter(|(name, _)| is_gone(name))
+            .map(|(name, bookmark)| (bookmark.position, name.clone()));
         let left: Vec<_> = left.filter(|(position, _)| index.count(*position) > 0).collect();
         for (position, name) in &left {
-            tracing::warn!("emitter {name} is no longer configured, and had {} events to deliver", index.count(*position));
+            tracing::warn!(
+                "emitter {name} is no longer configured, and had {} events to deliver",
+                index.count(*position)
+            );
         }
         let unknown = index.oldest().filter(|_| bookmarks.is_empty()).map(|oldest| oldest.start);
-        let backlog = left.into_iter().map(|(position, _)| position).chain(unknown).fold(start, Ord::min);
+        let backlog =
+            left.into_iter().map(|(position, _)| position).chain(unknown).fold(start, Ord::min);
 
         telemetry::queue_capacity().set(options.capacity as f64);
         let bus = Self(Arc::new(Shared {

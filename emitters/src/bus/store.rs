@@ -27,22 +27,37 @@ pub(super) struct Store {
 impl Store {
     pub fn new(shared: Arc<Shared>, journal_id: Uuid) -> Self {
         // Space is freed a segment at a time, so a queue has at least sixteen.
-        let segment_size = (shared.options.capacity / 16).min(if shared.options.journal.is_some() { 32 << 20 } else { 1 << 20 });
+        let segment_size = (shared.options.capacity / 16)
+            .min(if shared.options.journal.is_some() { 32 << 20 } else { 1 << 20 });
         let writer = Writer::new(shared.volume.clone(), shared.index.clone(), segment_size);
-        Self { writer, append_size: segment_size.min(4 << 20) as usize, journal_id, saved: None, last_warning: None, shared }
+        Self {
+            writer,
+            append_size: segment_size.min(4 << 20) as usize,
+            journal_id,
+            saved: None,
+            last_warning: None,
+            shared,
+        }
     }
 
     /// Returns when the frames are stored or, where `whenFull` allows it, dropped.
     pub fn append(&mut self, frames: &mut Frames) {
-        let may_drop = self.shared.options.when_full == WhenFull::Drop && !self.shared.options.is_strict;
+        let may_drop =
+            self.shared.options.when_full == WhenFull::Drop && !self.shared.options.is_strict;
         while frames.len() > 0 {
             let Err(error) = self.writer.append(frames) else {
                 self.set_disk_fault(None, false);
                 break;
             };
             let folder = self.shared.options.journal.clone().unwrap_or_default();
-            self.set_disk_fault(Some(format!("the journal {} cannot be written: {error}", folder.display())), !may_drop);
-            let is_full = matches!(error.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded);
+            self.set_disk_fault(
+                Some(format!("the journal {} cannot be written: {error}", folder.display())),
+                !may_drop,
+            );
+            let is_full = matches!(
+                error.kind(),
+                std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded
+            );
             match self.make_room(may_drop && is_full) {
                 true => {}
                 false if may_drop => self.writer.skip(frames),
@@ -57,7 +72,10 @@ impl Store {
     pub fn keep_house(&mut self) {
         let index = self.shared.index.lock();
         telemetry::queue_bytes().set(index.bytes() as f64);
-        self.shared.outlets().iter().for_each(|outlet| outlet.lag.set(index.count(outlet.position()) as f64));
+        self.shared
+            .outlets()
+            .iter()
+            .for_each(|outlet| outlet.lag.set(index.count(outlet.position()) as f64));
         drop(index);
         self.set_blocked(self.is_over_capacity());
         if self.saved.as_ref().is_none_or(|(_, at)| at.elapsed() >= SAVE_EVERY) {
@@ -80,8 +98,12 @@ impl Store {
         while let Some(oldest) = self.writer.removable() {
             let mut behind = self.shared.outlets();
             behind.retain(|outlet| outlet.position() < oldest.end());
-            let may_drop = self.shared.options.when_full == WhenFull::Drop && self.is_over_capacity() || must_drop_one && !has_removed;
-            if self.shared.held_from.lock().is_some_and(|held| held < oldest.end()) || !behind.is_empty() && !may_drop {
+            let may_drop = self.shared.options.when_full == WhenFull::Drop
+                && self.is_over_capacity()
+                || must_drop_one && !has_removed;
+            if self.shared.held_from.lock().is_some_and(|held| held < oldest.end())
+                || !behind.is_empty() && !may_drop
+            {
                 break;
             }
             behind.iter().for_each(|outlet| outlet.set_overrun(true));
@@ -93,12 +115,16 @@ impl Store {
     }
 
     fn set_disk_fault(&mut self, fault: Option<String>, is_blocking: bool) {
-        let had_fault = std::mem::replace(&mut self.shared.inbox.lock().disk_fault, fault.clone()).is_some();
+        let had_fault =
+            std::mem::replace(&mut self.shared.inbox.lock().disk_fault, fault.clone()).is_some();
         match fault {
             Some(fault) => {
                 telemetry::journal_errors().increment(1);
                 if !had_fault && self.may_warn() {
-                    tracing::error!("{fault}; {}", if is_blocking { "traffic waits" } else { "events are dropped" });
+                    tracing::error!(
+                        "{fault}; {}",
+                        if is_blocking { "traffic waits" } else { "events are dropped" }
+                    );
                 }
                 if is_blocking {
                     self.set_blocked(true);
@@ -131,7 +157,11 @@ impl Store {
 }
 
 fn save(shared: &Shared, journal_id: Uuid, saved: &mut Option<(Ledger, Instant)>) {
-    let emitters: std::collections::BTreeMap<_, _> = shared.outlets().iter().map(|outlet| (outlet.name.clone(), outlet.bookmark.lock().clone())).collect();
+    let emitters: std::collections::BTreeMap<_, _> = shared
+        .outlets()
+        .iter()
+        .map(|outlet| (outlet.name.clone(), outlet.bookmark.lock().clone()))
+        .collect();
     let mut index = shared.index.lock();
     let end = index.end();
     index.forget_before(emitters.values().map(|bookmark| bookmark.position).fold(end, Ord::min));

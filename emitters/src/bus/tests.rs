@@ -53,7 +53,15 @@ impl Sink {
 
 fn options(when_full: WhenFull) -> BusOptions {
     let process = Process { process_uuid: uuid::Uuid::new_v4(), instance_name: None };
-    BusOptions { process, journal: None, capacity: 16 << 10, when_full, is_strict: false, signer: None, checkpoint_interval: Duration::from_secs(10) }
+    BusOptions {
+        process,
+        journal: None,
+        capacity: 16 << 10,
+        when_full,
+        is_strict: false,
+        signer: None,
+        checkpoint_interval: Duration::from_secs(10),
+    }
 }
 
 fn start(options: BusOptions, sinks: &[(&str, &Sink)]) -> Bus {
@@ -61,7 +69,11 @@ fn start(options: BusOptions, sinks: &[(&str, &Sink)]) -> Bus {
         (name.to_string(), Box::new((*sink).clone()) as Box<dyn Emitter>)
     };
     let bus = Bus::start(options, sinks.iter().map(boxed).collect(), |_| {}).unwrap();
-    wait_for(|| sinks.iter().all(|(_, sink)| sink.is_down.load(Ordering::Relaxed) || !sink.seqs().is_empty()));
+    wait_for(|| {
+        sinks
+            .iter()
+            .all(|(_, sink)| sink.is_down.load(Ordering::Relaxed) || !sink.seqs().is_empty())
+    });
     bus
 }
 
@@ -101,7 +113,9 @@ fn every_emitter_gets_every_event_in_one_order() {
         for thread in 0..4 {
             let bus = &bus;
             scope.spawn(move || {
-                for n in 0..500 { bus.publish([event(&format!("{thread}-{n}"))]); }
+                for n in 0..500 {
+                    bus.publish([event(&format!("{thread}-{n}"))]);
+                }
             });
         }
     });

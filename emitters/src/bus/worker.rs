@@ -75,8 +75,13 @@ impl Worker {
 
     fn skip(&mut self, from: Position, to: Position, reason: DropReason) {
         let gaps: Vec<_> = self.shared.index.lock().between(from, to).collect();
-        for Gap { process, first, last } in gaps.iter().filter(|_| reason == DropReason::JournalDamaged) {
-            tracing::error!("the journal is damaged: emitter {} loses events {first} to {last} of process {process}", self.outlet.name);
+        for Gap { process, first, last } in
+            gaps.iter().filter(|_| reason == DropReason::JournalDamaged)
+        {
+            tracing::error!(
+                "the journal is damaged: emitter {} loses events {first} to {last} of process {process}",
+                self.outlet.name
+            );
         }
         self.outlet.skip(gaps, to, reason);
         self.moved();

@@ -34,7 +34,8 @@ impl LogFile {
                 closed => closed.insert(open(&self.path)?),
             };
             let before = file.metadata()?;
-            let part = self.rotation.as_ref().map_or(rest, |rotation| rotation.fitting(&before, rest));
+            let part =
+                self.rotation.as_ref().map_or(rest, |rotation| rotation.fitting(&before, rest));
             if let (Some(rotation), []) = (&self.rotation, part) {
                 file.sync_data()?;
                 self.file = None;
@@ -43,7 +44,9 @@ impl LogFile {
             }
             // Pipes and devices cannot be synced.
             let syncs = self.syncs && before.is_file();
-            if let Err(error) = file.write_all(part).and_then(|()| if syncs { file.sync_data() } else { Ok(()) }) {
+            if let Err(error) =
+                file.write_all(part).and_then(|()| if syncs { file.sync_data() } else { Ok(()) })
+            {
                 // These lines come again, so half of one must not stay.
                 let _ = file.set_len(before.len());
                 return Err(error);
@@ -57,7 +60,8 @@ impl LogFile {
 
 impl Emitter for LogFile {
     fn emit(&mut self, batch: &Batch, _: &Delivery) -> anyhow::Result<()> {
-        self.write(batch.json_lines()).with_context(|| format!("cannot write {}", self.path.display()))
+        self.write(batch.json_lines())
+            .with_context(|| format!("cannot write {}", self.path.display()))
     }
 
     fn reopen(&mut self) {
@@ -66,7 +70,8 @@ impl Emitter for LogFile {
 }
 
 fn open(path: &Path) -> io::Result<File> {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     std::fs::create_dir_all(folder)?;
     let mut file = File::options().create(true).append(true).mode(0o600).open(path)?;
     if file.metadata()?.is_file() {
@@ -89,7 +94,11 @@ fn mend_last_line(path: &Path, file: &mut File) -> io::Result<()> {
     readable.read_exact_at(&mut tail, start)?;
     match &tail[memchr::memrchr(b'\n', &tail).map_or(0, |at| at + 1)..] {
         torn @ [b'{' | 0, ..] if serde_json::from_slice::<serde::de::IgnoredAny>(torn).is_err() => {
-            tracing::warn!("{} ends in {} bytes of a torn line, which are removed", path.display(), torn.len());
+            tracing::warn!(
+                "{} ends in {} bytes of a torn line, which are removed",
+                path.display(),
+                torn.len()
+            );
             file.set_len(length - torn.len() as u64)
         }
         _ => file.write_all(b"\n"),

@@ -54,7 +54,9 @@ impl EmitterFactory for Factory {
             _ => {}
         }
         match &config.rotate {
-            Some(_) if config.to.is_none() => Err(settings.error("rotate", "only a file can be rotated")),
+            Some(_) if config.to.is_none() => {
+                Err(settings.error("rotate", "only a file can be rotated"))
+            }
             Some(rotation) => rotation.validate().map_err(|cause| settings.error("rotate", cause)),
             None => Ok(()),
         }?;
@@ -68,7 +70,9 @@ impl EmitterFactory for Factory {
     fn build(&self, config: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
         let Format::Json = config.format;
         Ok(match &config.to {
-            Some(path) => Box::new(LogFile::open(&path.0, config.rotate.clone(), context.has_journal)?),
+            Some(path) => {
+                Box::new(LogFile::open(&path.0, config.rotate.clone(), context.has_journal)?)
+            }
             None => Box::new(Stdout { written: 0 }),
         })
     }
@@ -77,8 +81,14 @@ impl EmitterFactory for Factory {
 /// Checks that a file or folder could be written, or created, without doing either.
 pub fn probe_path(path: &Path) -> anyhow::Result<()> {
     let nearest = path.ancestors().find(|place| place.exists()).unwrap_or(Path::new("."));
-    anyhow::ensure!(nearest == path || nearest.is_dir(), "cannot write {}: {} is not a folder", path.display(), nearest.display());
-    rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK).with_context(|| format!("cannot write {}", path.display()))
+    anyhow::ensure!(
+        nearest == path || nearest.is_dir(),
+        "cannot write {}: {} is not a folder",
+        path.display(),
+        nearest.display()
+    );
+    rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK)
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 struct Stdout {

@@ -24,9 +24,13 @@ impl Rotation {
     pub fn validate(&self) -> Result<(), &'static str> {
         match (self.max_size, self.every) {
             (None, None) => Err("give maxSize, every, or both"),
-            (Some(Size(..1024)), _) => Err("maxSize must be at least 1KiB; give a unit, as in 100MiB"),
+            (Some(Size(..1024)), _) => {
+                Err("maxSize must be at least 1KiB; give a unit, as in 100MiB")
+            }
             (_, Some(every)) if every.0.as_secs() == 0 => Err("every must be at least 1s"),
-            _ if self.keep == Some(0) => Err("keep must be at least 1; leave it out to keep every file"),
+            _ if self.keep == Some(0) => {
+                Err("keep must be at least 1; leave it out to keep every file")
+            }
             _ => Ok(()),
         }
     }
@@ -37,7 +41,9 @@ impl Rotation {
         if file.len() > 0 && period(file.mtime()) < period(Timestamp::now().millis() / 1000) {
             return &[];
         }
-        let room = self.max_size.map_or(usize::MAX, |size| size.bytes().saturating_sub(file.len() as usize));
+        let room = self
+            .max_size
+            .map_or(usize::MAX, |size| size.bytes().saturating_sub(file.len() as usize));
         let last_break = memchr::memrchr(b'\n', &lines[..room.min(lines.len())]);
         // A line that is longer than a file gets a file of its own.
         let end = last_break.or_else(|| memchr::memchr(b'\n', lines).filter(|_| file.len() == 0));
@@ -50,7 +56,10 @@ impl Rotation {
         let time = Timestamp::from_micros(Timestamp::now().micros().max(newest + 1));
         fs::rename(path, path.with_added_extension(time.to_string().replace(['-', ':'], "")))?;
         if let Err(error) = self.tidy(path) {
-            tracing::warn!("cannot compress or remove the rotated files of {}: {error}", path.display());
+            tracing::warn!(
+                "cannot compress or remove the rotated files of {}: {error}",
+                path.display()
+            );
         }
         Ok(())
     }
@@ -58,9 +67,12 @@ impl Rotation {
     /// It also finishes what an earlier process left undone.
     fn tidy(&self, path: &Path) -> io::Result<()> {
         let files = rotated(path)?;
-        let (expired, kept) = files.split_at(self.keep.map_or(0, |keep| files.len().saturating_sub(keep)));
+        let (expired, kept) =
+            files.split_at(self.keep.map_or(0, |keep| files.len().saturating_sub(keep)));
         expired.iter().try_for_each(|(_, file)| fs::remove_file(file))?;
-        kept.iter().filter(|(_, file)| self.compress && file.extension() != Some("gz".as_ref())).try_for_each(|(_, file)| compress(file))
+        kept.iter()
+            .filter(|(_, file)| self.compress && file.extension() != Some("gz".as_ref()))
+            .try_for_each(|(_, file)| compress(file))
     }
 }
 
@@ -70,7 +82,10 @@ fn rotated(path: &Path) -> io::Result<Vec<(Timestamp, PathBuf)>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(path.with_file_name("."))? {
         let entry = entry?;
-        let time = entry.file_name().to_str().and_then(|name| name.strip_prefix(&prefix)?.trim_end_matches(".gz").parse().ok());
+        let time = entry
+            .file_name()
+            .to_str()
+            .and_then(|name| name.strip_prefix(&prefix)?.trim_end_matches(".gz").parse().ok());
         files.extend(time.map(|time| (time, entry.path())));
     }
     files.sort();
@@ -78,7 +93,8 @@ fn rotated(path: &Path) -> io::Result<Vec<(Timestamp, PathBuf)>> {
 }
 
 fn compress(path: &Path) -> io::Result<()> {
-    let draft = path.with_file_name(format!(".{}.new", path.file_name().unwrap_or_default().to_string_lossy()));
+    let draft = path
+        .with_file_name(format!(".{}.new", path.file_name().unwrap_or_default().to_string_lossy()));
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
     let mut encoder = flate2::write::GzEncoder::new(file, flate2::Compression::fast());
     io::copy(&mut File::open(path)?, &mut encoder)?;

@@ -30,11 +30,22 @@ impl Disk {
         }
     }
 
-    fn with_open<T>(&self, name: &str, action: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
+    fn with_open<T>(
+        &self,
+        name: &str,
+        action: impl FnOnce(&mut File) -> io::Result<T>,
+    ) -> io::Result<T> {
         let mut open = self.open.lock();
         match &mut *open {
             Some((same, file)) if same == name => action(file),
-            other => action(&mut other.insert((name.into(), File::options().append(true).open(self.folder.join(name))?)).1),
+            other => action(
+                &mut other
+                    .insert((
+                        name.into(),
+                        File::options().append(true).open(self.folder.join(name))?,
+                    ))
+                    .1,
+            ),
         }
     }
 
@@ -52,7 +63,9 @@ fn private() -> fs::OpenOptions {
 impl Volume for Disk {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         // A running proxy may remove a file between the listing and the look at it.
-        let describe = |entry: fs::DirEntry| Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()));
+        let describe = |entry: fs::DirEntry| {
+            Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()))
+        };
         fs::read_dir(&self.folder)?.filter_map(|entry| entry.map(describe).transpose()).collect()
     }
 
@@ -81,8 +94,11 @@ impl Volume for Disk {
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         // A missing file is a loss. A missing folder, such as a volume that is unmounted, may come back.
-        let gone = |error| if self.folder.exists() { error } else { io::Error::other("its folder is gone") };
-        let (mut file, mut bytes) = (File::open(self.folder.join(name)).map_err(gone)?, Vec::with_capacity(length));
+        let gone = |error| {
+            if self.folder.exists() { error } else { io::Error::other("its folder is gone") }
+        };
+        let (mut file, mut bytes) =
+            (File::open(self.folder.join(name)).map_err(gone)?, Vec::with_capacity(length));
         file.seek(SeekFrom::Start(offset))?;
         file.take(length as u64).read_to_end(&mut bytes)?;
         Ok(bytes)
@@ -101,7 +117,9 @@ impl Volume for Disk {
 
 pub fn is_journal(folder: &Path) -> bool {
     let is_ours = |name: &str| name == ledger::NAME || Segment::start_in(name).is_some();
-    fs::read_dir(folder).is_ok_and(|mut entries| entries.any(|entry| entry.is_ok_and(|entry| is_ours(&entry.file_name().to_string_lossy()))))
+    fs::read_dir(folder).is_ok_and(|mut entries| {
+        entries.any(|entry| entry.is_ok_and(|entry| is_ours(&entry.file_name().to_string_lossy())))
+    })
 }
 
 /// Gives `each` the JSON lines that a journal still holds, in order, until it returns false. It
@@ -113,9 +131,16 @@ pub fn read_journal(folder: &Path, mut each: impl FnMut(&[u8]) -> bool) -> io::R
     let (mut files, mut damaged, mut goes_on) = (disk.list()?, 0, true);
     files.sort();
     for (name, length) in files.into_iter().filter(|(name, _)| Segment::start_in(name).is_some()) {
-        let (mut sound, mut reached) = (0, synced.iter().find(|segment| segment.name() == name).map_or(0, |segment| segment.length));
+        let (mut sound, mut reached) = (
+            0,
+            synced
+                .iter()
+                .find(|segment| segment.name() == name)
+                .map_or(0, |segment| segment.length),
+        );
         let scanned = Scan::new(&disk, name, 0..length).each_frame(|frame, end| {
-            (sound, reached) = (sound + (super::frame::HEADER + frame.lines.len()) as u64, reached.max(end));
+            (sound, reached) =
+                (sound + (super::frame::HEADER + frame.lines.len()) as u64, reached.max(end));
             goes_on = each(frame.lines);
             goes_on
         });

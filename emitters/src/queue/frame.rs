@@ -64,7 +64,15 @@ pub(crate) struct Frames {
 
 impl Frames {
     pub fn new(process: Uuid, frame_size: usize) -> Self {
-        Self { process, frame_size, bytes: Vec::new(), first_seq: 1, next_seq: 1, open: None, last_start: 0 }
+        Self {
+            process,
+            frame_size,
+            bytes: Vec::new(),
+            first_seq: 1,
+            next_seq: 1,
+            open: None,
+            last_start: 0,
+        }
     }
 
     /// Adds the line that `write` appends, giving it its `seq`.

@@ -38,7 +38,9 @@ impl Gaps {
     /// `report` appends the event for a gap, and says where.
     pub fn report(&mut self, mut report: impl FnMut(Gap, DropReason, Option<String>) -> Position) {
         for entry in &mut self.0 {
-            entry.report.get_or_insert_with(|| report(entry.gap, entry.reason, entry.preceding.clone()));
+            entry
+                .report
+                .get_or_insert_with(|| report(entry.gap, entry.reason, entry.preceding.clone()));
         }
     }
 

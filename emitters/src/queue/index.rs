@@ -81,7 +81,10 @@ impl Tip {
     pub(super) fn of(lines: &[u8]) -> Option<Self> {
         let mut last_first = lines.strip_suffix(b"\n")?.rsplit(|&byte| byte == b'\n').peekable();
         let digest = hex::encode(chain::digest(last_first.peek()?));
-        let is_clean = last_first.take(3).filter_map(Stamp::of).any(|stamp| stamp.event == Kind::ProxyCleanShutdown.name());
+        let is_clean = last_first
+            .take(3)
+            .filter_map(Stamp::of)
+            .any(|stamp| stamp.event == Kind::ProxyCleanShutdown.name());
         Some(Self { digest, is_clean })
     }
 }

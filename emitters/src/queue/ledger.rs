@@ -40,24 +40,38 @@ impl Bookmark {
 impl Ledger {
     pub fn save(&self, volume: &dyn Volume) -> io::Result<()> {
         let json = serde_json::to_string(self)?;
-        volume.replace(NAME, format!("{TITLE} {VERSION} {:08x}\n{json}\n", crc32fast::hash(json.as_bytes())).as_bytes())
+        volume.replace(
+            NAME,
+            format!("{TITLE} {VERSION} {:08x}\n{json}\n", crc32fast::hash(json.as_bytes()))
+                .as_bytes(),
+        )
     }
 
     /// `None` when it is missing or damaged. The segments then say what can be said.
     pub(super) fn load(volume: &dyn Volume) -> io::Result<Option<Self>> {
-        let Some((_, length)) = volume.list()?.into_iter().find(|(name, _)| name == NAME) else { return Ok(None) };
+        let Some((_, length)) = volume.list()?.into_iter().find(|(name, _)| name == NAME) else {
+            return Ok(None);
+        };
         let bytes = volume.read(NAME, 0, length as usize)?;
         let text = String::from_utf8_lossy(&bytes);
         let (title, json) = text.trim_end().split_once('\n').unwrap_or_default();
         let ledger = match title.split(' ').collect::<Vec<_>>()[..] {
-            [TITLE, VERSION, checksum] if checksum == format!("{:08x}", crc32fast::hash(json.as_bytes())) => serde_json::from_str(json).ok(),
+            [TITLE, VERSION, checksum]
+                if checksum == format!("{:08x}", crc32fast::hash(json.as_bytes())) =>
+            {
+                serde_json::from_str(json).ok()
+            }
             [TITLE, version, ..] if version != VERSION && version.parse::<u32>().is_ok() => {
-                return Err(io::Error::other(format!("it has format version {version}, and this release reads version {VERSION}")));
+                return Err(io::Error::other(format!(
+                    "it has format version {version}, and this release reads version {VERSION}"
+                )));
             }
             _ => None,
         };
         if ledger.is_none() {
-            tracing::error!("the journal's ledger is damaged: every emitter starts again from the oldest event that is kept");
+            tracing::error!(
+                "the journal's ledger is damaged: every emitter starts again from the oldest event that is kept"
+            );
         }
         Ok(ledger)
     }

@@ -108,7 +108,10 @@ impl<'a> Scan<'a> {
     }
 
     /// `take` gets each frame, and the offset after it. Stops before the first frame for which `take` says no, and returns the offset reached.
-    pub fn each_frame(&mut self, mut take: impl FnMut(&frame::Frame, u64) -> bool) -> io::Result<u64> {
+    pub fn each_frame(
+        &mut self,
+        mut take: impl FnMut(&frame::Frame, u64) -> bool,
+    ) -> io::Result<u64> {
         let mut needed = 0;
         while !self.range.is_empty() {
             let left = (self.range.end - self.range.start) as usize;
@@ -121,7 +124,11 @@ impl<'a> Scan<'a> {
             needed = 0;
             while !rest.is_empty() {
                 let step = match frame::parse(rest) {
-                    Parsed::Frame(frame) if take(&frame, self.range.start + (HEADER + frame.lines.len()) as u64) => HEADER + frame.lines.len(),
+                    Parsed::Frame(frame)
+                        if take(&frame, self.range.start + (HEADER + frame.lines.len()) as u64) =>
+                    {
+                        HEADER + frame.lines.len()
+                    }
                     Parsed::Frame(_) => return Ok(self.range.start),
                     Parsed::Short(length) if self.range.start + length as u64 <= self.range.end => {
                         needed = length;

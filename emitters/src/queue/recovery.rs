@@ -8,14 +8,27 @@ use super::reader::Scan;
 use super::{Index, Ledger, Position, Volume};
 
 pub(crate) fn recover(volume: &dyn Volume) -> io::Result<Ledger> {
-    let fresh = || Ledger { journal_id: uuid::Uuid::new_v4(), index: Index::default(), emitters: BTreeMap::new() };
+    let fresh = || Ledger {
+        journal_id: uuid::Uuid::new_v4(),
+        index: Index::default(),
+        emitters: BTreeMap::new(),
+    };
     let mut ledger = Ledger::load(volume)?.unwrap_or_else(fresh);
     let index = &mut ledger.index;
-    let files: BTreeMap<_, _> = volume.list()?.into_iter().filter_map(|(name, length)| Some((Segment::start_in(&name)?, length))).collect();
+    let files: BTreeMap<_, _> = volume
+        .list()?
+        .into_iter()
+        .filter_map(|(name, length)| Some((Segment::start_in(&name)?, length)))
+        .collect();
     // A recorded segment whose file is gone stays, so that emitters report it as damage.
-    let mut segments: BTreeMap<_, _> = index.segments.iter().map(|segment| (segment.start, *segment)).collect();
+    let mut segments: BTreeMap<_, _> =
+        index.segments.iter().map(|segment| (segment.start, *segment)).collect();
     for (start, length) in files {
-        let recorded = segments.get(&start).copied().unwrap_or(Segment { start, end_seq: start.seq, length: 0 });
+        let recorded = segments.get(&start).copied().unwrap_or(Segment {
+            start,
+            end_seq: start.seq,
+            length: 0,
+        });
         if length > recorded.length || recorded.length == 0 {
             match take_in_tail(volume, recorded, length, index)? {
                 Segment { length: 0, .. } => volume.remove(&recorded.name())?,
@@ -27,7 +40,9 @@ pub(crate) fn recover(volume: &dyn Volume) -> io::Result<Ledger> {
     // What a failed sync left in one segment was written again to the next.
     for next in 1..index.segments.len() {
         let Position { run, seq } = index.segments[next].start;
-        if let Some(segment) = index.segments.get_mut(next - 1).filter(|segment| segment.start.run == run) {
+        if let Some(segment) =
+            index.segments.get_mut(next - 1).filter(|segment| segment.start.run == run)
+        {
             segment.end_seq = segment.end_seq.min(seq);
         }
     }
@@ -42,19 +57,31 @@ pub(crate) fn recover(volume: &dyn Volume) -> io::Result<Ledger> {
 }
 
 /// Reads what the ledger does not know of a file, and cuts off what follows the last sound frame.
-fn take_in_tail(volume: &dyn Volume, mut segment: Segment, length: u64, index: &mut Index) -> io::Result<Segment> {
+fn take_in_tail(
+    volume: &dyn Volume,
+    mut segment: Segment,
+    length: u64,
+    index: &mut Index,
+) -> io::Result<Segment> {
     let name = segment.name();
     Scan::new(volume, name.clone(), segment.length..length).each_frame(|frame, end| {
-        (segment.end_seq, segment.length) = (segment.end_seq.max(frame.first_seq + frame.count), end);
+        (segment.end_seq, segment.length) =
+            (segment.end_seq.max(frame.first_seq + frame.count), end);
         if segment.end() > index.end() {
             index.tip = Tip::of(frame.lines);
         }
-        let run = index.runs.entry(segment.start.run).or_insert(Run { process: frame.process, next_seq: 1 });
+        let run = index
+            .runs
+            .entry(segment.start.run)
+            .or_insert(Run { process: frame.process, next_seq: 1 });
         run.next_seq = run.next_seq.max(segment.end_seq);
         true
     })?;
     if segment.length < length {
-        tracing::warn!("the journal segment {name} ends in {} bytes of a torn write, which are removed", length - segment.length);
+        tracing::warn!(
+            "the journal segment {name} ends in {} bytes of a torn write, which are removed",
+            length - segment.length
+        );
         volume.truncate(&name, segment.length)?;
     }
     // After a mere kill, these frames may still be in the page cache only.

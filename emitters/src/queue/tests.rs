@@ -10,7 +10,9 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use uuid::Uuid;
 
-use super::{Bookmark, Frames, Index, Ledger, Memory, Next, Position, Reader, Volume, Writer, recover};
+use super::{
+    Bookmark, Frames, Index, Ledger, Memory, Next, Position, Reader, Volume, Writer, recover,
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Trouble {
@@ -33,7 +35,11 @@ struct Flaky {
 
 impl Flaky {
     fn unless(&self, troubles: &[Trouble]) -> io::Result<()> {
-        if troubles.contains(&self.trouble.lock()) { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+        if troubles.contains(&self.trouble.lock()) {
+            Err(io::ErrorKind::StorageFull.into())
+        } else {
+            Ok(())
+        }
     }
 
     /// Of what was not synced, keeps this many 256ths, and garbles the end of that.
@@ -67,7 +73,10 @@ impl Volume for Flaky {
     fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.unless(&[Trouble::FullDisk])?;
         match *self.trouble.lock() {
-            Trouble::ShortWrite(part) => self.files.append(name, &bytes[..bytes.len() * usize::from(part) / 256]).and(Err(io::ErrorKind::StorageFull.into())),
+            Trouble::ShortWrite(part) => self
+                .files
+                .append(name, &bytes[..bytes.len() * usize::from(part) / 256])
+                .and(Err(io::ErrorKind::StorageFull.into())),
             _ => self.files.append(name, bytes),
         }
     }
@@ -115,7 +124,10 @@ impl Process {
             writer: Writer::new(volume.clone(), index.clone(), 900),
             reader: Reader::new(volume.clone(), index.clone()),
             frames: Frames::new(id, 200),
-            position: ledger.emitters.get("e").map_or(Position { run: 1, seq: 1 }, |bookmark| bookmark.position),
+            position: ledger
+                .emitters
+                .get("e")
+                .map_or(Position { run: 1, seq: 1 }, |bookmark| bookmark.position),
             volume: volume.clone(),
             index,
             run,
@@ -128,12 +140,15 @@ impl Process {
             self.frames.push(|seq, out| out.extend(line(Position { run: self.run, seq }).bytes()));
         }
         let seqs = self.frames.seqs();
-        self.writer.append(&mut self.frames).map_or(Vec::new(), |()| seqs.map(|seq| Position { run: self.run, seq }).collect())
+        self.writer
+            .append(&mut self.frames)
+            .map_or(Vec::new(), |()| seqs.map(|seq| Position { run: self.run, seq }).collect())
     }
 
     fn save(&self) -> io::Result<()> {
         let emitters = [("e".into(), Bookmark::at(self.position))].into();
-        Ledger { journal_id: Uuid::nil(), index: self.index.lock().clone(), emitters }.save(&*self.volume)
+        Ledger { journal_id: Uuid::nil(), index: self.index.lock().clone(), emitters }
+            .save(&*self.volume)
     }
 
     /// Reads to the end. Returns what it got, and what it was told it missed.
@@ -143,12 +158,23 @@ impl Process {
             match self.reader.next(self.position).unwrap() {
                 Next::End => return (got, missed),
                 Next::Skip(to, reason) => {
-                    missed.extend(self.index.lock().between(self.position, to).flat_map(|gap| gap.first..=gap.last).map(|seq| (seq, reason)));
+                    missed.extend(
+                        self.index
+                            .lock()
+                            .between(self.position, to)
+                            .flat_map(|gap| gap.first..=gap.last)
+                            .map(|seq| (seq, reason)),
+                    );
                     self.position = to;
                 }
                 Next::Batch(batch, after) => {
-                    let positions: Vec<_> = (self.position.seq..after.seq).map(|seq| Position { seq, ..after }).collect();
-                    assert_eq!(batch.json_lines(), positions.iter().copied().map(line).collect::<String>().as_bytes());
+                    let positions: Vec<_> = (self.position.seq..after.seq)
+                        .map(|seq| Position { seq, ..after })
+                        .collect();
+                    assert_eq!(
+                        batch.json_lines(),
+                        positions.iter().copied().map(line).collect::<String>().as_bytes()
+                    );
                     got.extend(positions);
                     self.position = after;
                 }
@@ -236,11 +262,19 @@ fn a_damaged_byte_loses_its_own_frame_and_the_gap_is_exact() {
             volume.replace(&name, &bytes).unwrap();
 
             let (got, missed) = Process::start(&volume).deliver();
-            let mut all: Vec<_> = got.iter().map(|position| position.seq).chain(missed.iter().map(|(seq, _)| *seq)).collect();
+            let mut all: Vec<_> = got
+                .iter()
+                .map(|position| position.seq)
+                .chain(missed.iter().map(|(seq, _)| *seq))
+                .collect();
             all.sort();
             assert_eq!(all, (1..=36).collect::<Vec<_>>(), "{name} at {at}");
             assert_eq!(missed.is_empty(), name == "ledger");
-            assert!(missed.len() <= 8 && missed.iter().all(|(_, reason)| *reason == DropReason::JournalDamaged), "{name} at {at}: {missed:?}");
+            assert!(
+                missed.len() <= 8
+                    && missed.iter().all(|(_, reason)| *reason == DropReason::JournalDamaged),
+                "{name} at {at}: {missed:?}"
+            );
         }
     }
 }

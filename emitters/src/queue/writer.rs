@@ -30,7 +30,10 @@ impl Writer {
             0 => self.volume.create(&name),
             _ => Ok(()),
         };
-        if let Err(error) = appended.and_then(|()| self.volume.append(&name, bytes)).and_then(|()| self.volume.sync(&name)) {
+        if let Err(error) = appended
+            .and_then(|()| self.volume.append(&name, bytes))
+            .and_then(|()| self.volume.sync(&name))
+        {
             // After a failed sync the kernel may have dropped pages that it still shows, so this
             // file is never appended to again.
             let _ = match segment.length {
@@ -71,7 +74,8 @@ impl Writer {
         self.index.lock().segments.pop_front();
         before_removal();
         if let Err(error) = self.volume.remove(&segment.name())
- && error.kind() != io::ErrorKind::NotFound {
+            && error.kind() != io::ErrorKind::NotFound
+        {
             tracing::warn!("cannot remove the journal segment {}: {error}", segment.name());
         }
     }

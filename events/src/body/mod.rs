@@ -156,7 +156,9 @@ impl Body {
             Self::AdminChange(change) => {
                 Some((change.resource_type, change.resource_name.as_deref().unwrap_or("")))
             }
-            Self::OperationRequested(asked) => Some((asked.resource_type, asked.resource_name.as_deref().unwrap_or(""))),
+            Self::OperationRequested(asked) => {
+                Some((asked.resource_type, asked.resource_name.as_deref().unwrap_or("")))
+            }
             Self::Delete(delete) => Some((Topic, &delete.topic_name)),
             _ => None,
         }

@@ -103,7 +103,9 @@ fn the_example_configurations_are_valid() {
         .collect();
     assert!(examples.len() >= 2);
     for example in examples {
-        let launch = Launch::new("").config(&fs::read_to_string(&example).unwrap()).variable("AUDIT_PASSWORD", "x");
+        let launch = Launch::new("")
+            .config(&fs::read_to_string(&example).unwrap())
+            .variable("AUDIT_PASSWORD", "x");
         run(kwitness(&["keygen"]).arg(launch.path("audit.key")));
         let (code, stderr) = failure(launch.command("check").arg("--offline"));
         assert_eq!((code, stderr.as_str()), (0, ""), "{example:?}");

@@ -10,7 +10,9 @@ use kwitness_integration_tests::*;
 
 fn logging(settings: &str) -> Proxy {
     let launch = Launch::new(&scripted::agreeable()).sealed().set("audit.coalesce.offsets", "0s");
-    launch.set("audit.emitters", &format!("[log, {{log: {{to: logs/audit.jsonl, {settings}}}}}]")).start()
+    launch
+        .set("audit.emitters", &format!("[log, {{log: {{to: logs/audit.jsonl, {settings}}}}}]"))
+        .start()
 }
 
 fn write(address: &str, times: usize) {
@@ -20,7 +22,8 @@ fn write(address: &str, times: usize) {
 
 /// The rotated files, oldest first, then the current one.
 fn files(proxy: &Proxy) -> Vec<std::path::PathBuf> {
-    let mut files: Vec<_> = fs::read_dir(proxy.path("logs")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut files: Vec<_> =
+        fs::read_dir(proxy.path("logs")).unwrap().map(|entry| entry.unwrap().path()).collect();
     files.sort();
     files.rotate_left(1);
     files
@@ -32,7 +35,10 @@ fn rotation_by_size_splits_and_loses_no_line() {
     write(&proxy.address(), 300);
     proxy.stop();
     let contents: Vec<_> = files(&proxy).iter().map(|file| fs::read(file).unwrap()).collect();
-    assert!(contents.len() > 10 && contents.iter().all(|bytes| bytes.len() <= 8192 && bytes.ends_with(b"\n")));
+    assert!(
+        contents.len() > 10
+            && contents.iter().all(|bytes| bytes.len() <= 8192 && bytes.ends_with(b"\n"))
+    );
     assert!(contents.concat() == fs::read(proxy.path("stdout")).unwrap());
 
     proxy.assert_verifies(&["--whole", "logs"]);
@@ -46,7 +52,10 @@ fn old_files_are_compressed_and_expire() {
     write(&proxy.address(), 300);
     proxy.stop();
     let files = files(&proxy);
-    assert_eq!(files.iter().map(|file| file.extension().unwrap().to_str().unwrap()).collect::<Vec<_>>(), ["gz", "gz", "gz", "jsonl"]);
+    assert_eq!(
+        files.iter().map(|file| file.extension().unwrap().to_str().unwrap()).collect::<Vec<_>>(),
+        ["gz", "gz", "gz", "jsonl"]
+    );
     let unpacked = process::run(std::process::Command::new("gzip").arg("-dcf").args(&files));
     assert!(fs::read_to_string(proxy.path("stdout")).unwrap().ends_with(&unpacked));
     assert!(proxy.assert_verifies(&["logs"]).contains("expired: events 1 to"));
@@ -72,7 +81,8 @@ fn sighup_reopens_the_file_and_a_torn_line_is_mended() {
     proxy.signal(rustix::process::Signal::HUP);
     wait_until("the new file", || !Trail::read(&current).of("ConfigReload").is_empty());
     proxy.stop();
-    fs::write(&current, [fs::read(&current).unwrap(), br#"{"timestamp":"20"#.into()].concat()).unwrap();
+    fs::write(&current, [fs::read(&current).unwrap(), br#"{"timestamp":"20"#.into()].concat())
+        .unwrap();
     proxy.restart();
     let trail = proxy.stop();
     assert_eq!(Trail([Trail::read(&old).0, Trail::read(&current).0].concat()), trail);
@@ -81,10 +91,19 @@ fn sighup_reopens_the_file_and_a_torn_line_is_mended() {
 #[test]
 fn a_closed_stdout_is_an_emitter_failure() {
     let launch = Launch::new(&scripted::agreeable());
-    let mut child = launch.command("run").stdout(Stdio::piped()).stderr(fs::File::create(launch.path("stderr")).unwrap()).spawn().unwrap();
+    let mut child = launch
+        .command("run")
+        .stdout(Stdio::piped())
+        .stderr(fs::File::create(launch.path("stderr")).unwrap())
+        .spawn()
+        .unwrap();
     drop(child.stdout.take());
     wait_until("the port", || std::net::TcpStream::connect(launch.address()).is_ok());
-    wait_until("the report", || fs::read_to_string(launch.path("stderr")).unwrap().contains("emitter log cannot deliver: cannot write to stdout"));
+    wait_until("the report", || {
+        fs::read_to_string(launch.path("stderr"))
+            .unwrap()
+            .contains("emitter log cannot deliver: cannot write to stdout")
+    });
     write(&launch.address(), 1);
     child.kill().unwrap();
     child.wait().unwrap();

@@ -212,7 +212,9 @@ impl Recorder {
             if self.announced.len() >= MAX_ANNOUNCED {
                 self.announced.clear();
             }
-            if self.is_exempt(requested.resource_name.as_deref()) || !self.announced.insert(requested.clone()) {
+            if self.is_exempt(requested.resource_name.as_deref())
+                || !self.announced.insert(requested.clone())
+            {
                 return;
             }
         }

@@ -79,7 +79,8 @@ impl Rules {
     /// Keeps what only a restart changes. A cluster that the new file lacks still runs, and must
     /// not lose its policy.
     pub fn carry_over(&mut self, running: &Self, config: &Config) {
-        (self.config.enabled, self.config.delivery) = (running.config.enabled, running.config.delivery);
+        (self.config.enabled, self.config.delivery) =
+            (running.config.enabled, running.config.delivery);
         let is_gone =
             |name: &String| config.virtual_clusters.iter().all(|cluster| cluster.name != *name);
         self.policies.extend(

@@ -60,7 +60,11 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
         }
     }
     if let Some(journal) = &config.audit.journal {
-        report("journal".into(), kwitness_emitters::probe_path(&journal.dir.0).map(|()| "its folder can be written".into()))?;
+        report(
+            "journal".into(),
+            kwitness_emitters::probe_path(&journal.dir.0)
+                .map(|()| "its folder can be written".into()),
+        )?;
     }
     for emitter in &plan.emitters {
         let subject = format!("emitter {}", emitter.config.name);

@@ -86,7 +86,9 @@ pub fn main(registry: Registry) -> ExitCode {
 struct Usage(String);
 
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(key, value)| (key.trim().into(), value.trim().into())).ok_or("expected KEY=VALUE")
+    text.split_once('=')
+        .map(|(key, value)| (key.trim().into(), value.trim().into()))
+        .ok_or("expected KEY=VALUE")
 }
 
 /// A line on stdout. Unlike `println!`, it does not panic when stdout is closed.

@@ -24,25 +24,49 @@ pub(super) struct TrailArgs {
 
 impl TrailArgs {
     pub fn read(&self, sink: &mut impl Sink) -> anyhow::Result<()> {
-        let mut properties = self.properties_file.as_deref().map(read_properties).transpose()?.unwrap_or_default();
+        let mut properties =
+            self.properties_file.as_deref().map(read_properties).transpose()?.unwrap_or_default();
         properties.extend(self.properties.iter().cloned());
-        let sources: Vec<_> = self.sources.iter().map(|text| Source::parse(text, &properties).map_err(Usage)).collect::<Result<_, _>>()?;
-        let mut progress = Progress { sink, lines: 0, shown: Instant::now(), is_terminal: std::io::stderr().is_terminal(), is_on_screen: false };
+        let sources: Vec<_> = self
+            .sources
+            .iter()
+            .map(|text| Source::parse(text, &properties).map_err(Usage))
+            .collect::<Result<_, _>>()?;
+        let mut progress = Progress {
+            sink,
+            lines: 0,
+            shown: Instant::now(),
+            is_terminal: std::io::stderr().is_terminal(),
+            is_on_screen: false,
+        };
         sources.iter().try_for_each(|source| source.read(&mut progress))
     }
 }
 
 fn read_properties(path: &Path) -> Result<Vec<(String, String)>, Usage> {
-    let text = std::fs::read_to_string(path).map_err(|error| Usage(format!("cannot read {}: {error}", path.display())))?;
-    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
-    lines.map(|(line, number)| super::key_and_value(line).map_err(|cause| Usage(format!("{}:{number}: {cause}", path.display())))).collect()
+    let text = std::fs::read_to_string(path)
+        .map_err(|error| Usage(format!("cannot read {}: {error}", path.display())))?;
+    let lines = text
+        .trim_start_matches('\u{feff}')
+        .lines()
+        .map(str::trim)
+        .zip(1..)
+        .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+    lines
+        .map(|(line, number)| {
+            super::key_and_value(line)
+                .map_err(|cause| Usage(format!("{}:{number}: {cause}", path.display())))
+        })
+        .collect()
 }
 
 /// A time as people give it: RFC 3339, a date, or a length of time before now.
 pub(super) fn time(text: &str) -> Result<Timestamp, String> {
     let ago = text.trim_end_matches(" ago").parse::<kwitness_config::Interval>().ok();
-    let ago = ago.map(|ago| Timestamp::from_micros(Timestamp::now().micros() - ago.0.as_micros() as i64));
-    let absolute = ["", "Z", "T00:00:00Z"].iter().find_map(|rest| format!("{text}{rest}").parse().ok());
+    let ago =
+        ago.map(|ago| Timestamp::from_micros(Timestamp::now().micros() - ago.0.as_micros() as i64));
+    let absolute =
+        ["", "Z", "T00:00:00Z"].iter().find_map(|rest| format!("{text}{rest}").parse().ok());
     absolute.or(ago).ok_or("expected a time such as 2026-12-20T09:15:00Z, a date, or a length of time before now such as 12h; without a zone it is UTC".into())
 }
 
@@ -58,7 +82,9 @@ struct Progress<'a, S> {
 impl<S: Sink> Sink for Progress<'_, S> {
     fn line(&mut self, line: &[u8]) -> bool {
         self.lines += 1;
-        if self.lines.is_multiple_of(1 << 14) && self.shown.elapsed() > Duration::from_secs(if self.is_terminal { 1 } else { 10 }) {
+        if self.lines.is_multiple_of(1 << 14)
+            && self.shown.elapsed() > Duration::from_secs(if self.is_terminal { 1 } else { 10 })
+        {
             let up = if self.is_on_screen { "\x1b[A\x1b[K" } else { "" };
             super::note(format_args!("{up}read {} lines", self.lines));
             (self.shown, self.is_on_screen) = (Instant::now(), self.is_terminal);

@@ -33,7 +33,10 @@ pub(super) struct Args {
 
 pub(super) fn verify(args: Args) -> anyhow::Result<()> {
     let Args { keys, whole, any_order, since, emitter, trail } = args;
-    let keys = keys.iter().map(|path| signing::public_key(path).map_err(|fault| Usage(fault.to_string()))).collect::<Result<_, _>>()?;
+    let keys = keys
+        .iter()
+        .map(|path| signing::public_key(path).map_err(|fault| Usage(fault.to_string())))
+        .collect::<Result<_, _>>()?;
     let mut verifier = Verifier::new(Options { keys, whole, any_order, since, emitter });
     trail.read(&mut verifier)?;
     let report = verifier.finish();
@@ -47,5 +50,9 @@ pub(super) fn verify(args: Args) -> anyhow::Result<()> {
 
 pub(super) fn keygen(path: &std::path::Path) -> anyhow::Result<()> {
     let public = signing::generate(path)?;
-    say(format_args!("{} is for audit.signingKey; keep it secret.\n{} is for kwitness verify --key.", path.display(), public.display()))
+    say(format_args!(
+        "{} is for audit.signingKey; keep it secret.\n{} is for kwitness verify --key.",
+        path.display(),
+        public.display()
+    ))
 }

@@ -103,7 +103,10 @@ impl Relay {
             has_moved |= self.send(cx);
             has_moved |= self.take_responses(cx);
             has_moved |= self.send(cx);
-            if self.session.is_over() && (self.session.was_cut_off() || self.client.is_drained() && self.broker.is_drained()) {
+            if self.session.is_over()
+                && (self.session.was_cut_off()
+                    || self.client.is_drained() && self.broker.is_drained())
+            {
                 return Poll::Ready(Stop::Over);
             }
             if !has_moved && !self.poll_timer(cx) {
@@ -133,9 +136,15 @@ impl Relay {
                         self.shared.carries_own_emitter.store(true, Ordering::Relaxed);
                     }
                 }
-                Ok(None) if !self.session.to_broker.is_empty() || self.broker.is_backed_up() => break,
+                Ok(None) if !self.session.to_broker.is_empty() || self.broker.is_backed_up() => {
+                    break;
+                }
                 // The proxy's own answers count too, or a client that never reads could pile them up.
-                Ok(None) if self.client.pieces_waiting() > self.shared.limits.max_in_flight.get() => break,
+                Ok(None)
+                    if self.client.pieces_waiting() > self.shared.limits.max_in_flight.get() =>
+                {
+                    break;
+                }
                 Ok(None) => match self.client.poll_fill(cx, "client") {
                     Poll::Ready(Ok(())) => {}
                     Poll::Ready(Err(reason)) => self.session.client_closed(&reason, Now::read()),
@@ -163,7 +172,9 @@ impl Relay {
                     }
                     self.session.response(frames.take(length), Now::read());
                 }
-                Ok(None) if !self.session.to_client.is_empty() || self.client.is_backed_up() => break,
+                Ok(None) if !self.session.to_client.is_empty() || self.client.is_backed_up() => {
+                    break;
+                }
                 Ok(None) => match self.broker.poll_fill(cx, "broker") {
                     Poll::Ready(Ok(())) => {}
                     Poll::Ready(Err(reason)) => self.session.broker_closed(&reason, Now::read()),
@@ -177,7 +188,8 @@ impl Relay {
     }
 
     fn send(&mut self, cx: &mut Context) -> bool {
-        let mut has_moved = !self.session.to_broker.is_empty() || !self.session.to_client.is_empty();
+        let mut has_moved =
+            !self.session.to_broker.is_empty() || !self.session.to_client.is_empty();
         let ticket = self.publish();
         self.broker.enqueue(&mut self.session.to_broker, ticket);
         self.client.enqueue(&mut self.session.to_client, ticket);
@@ -193,7 +205,8 @@ impl Relay {
             has_moved = true;
             self.broker.peer.frames.recycle();
             if let Err(error) = outcome {
-                self.session.client_closed(&format!("cannot write to the client: {error}"), Now::read());
+                self.session
+                    .client_closed(&format!("cannot write to the client: {error}"), Now::read());
             }
         }
         if sent > 0 {
@@ -205,19 +218,30 @@ impl Relay {
 
     /// Returns the ticket that the bytes behind these events must wait for, if they must.
     fn publish(&mut self) -> Option<u64> {
-        let events = self.session.recorder.has_events().then(|| self.session.recorder.take_events()).filter(|_| !self.is_off_record)?;
+        let events = self
+            .session
+            .recorder
+            .has_events()
+            .then(|| self.session.recorder.take_events())
+            .filter(|_| !self.is_off_record)?;
         let ticket = self.shared.bus.publish(events);
         // The emitter is what frees a full disk, so it cannot wait for one.
-        (self.shared.bus.is_strict() && self.session.standing() != Standing::OwnEmitter).then_some(ticket)
+        (self.shared.bus.is_strict() && self.session.standing() != Standing::OwnEmitter)
+            .then_some(ticket)
     }
 
     /// Returns whether more can be let through already.
     fn wait_for_journal(&mut self, cx: &mut Context) -> bool {
         let bus = &self.shared.bus;
-        let Some(ticket) = [self.broker.open_gate(bus), self.client.open_gate(bus)].into_iter().flatten().min() else { return false };
+        let Some(ticket) =
+            [self.broker.open_gate(bus), self.client.open_gate(bus)].into_iter().flatten().min()
+        else {
+            return false;
+        };
         self.storing.take_if(|(awaited, _)| *awaited != ticket);
         let bus = bus.clone();
-        self.storing.get_or_insert_with(|| (ticket, Box::pin(async move { bus.stored(ticket).await })));
+        self.storing
+            .get_or_insert_with(|| (ticket, Box::pin(async move { bus.stored(ticket).await })));
         self.storing.take_if(|(_, wait)| wait.as_mut().poll(cx).is_ready()).is_some()
     }
 
@@ -255,4 +279,3 @@ impl Relay {
         has_fired
     }
 }
-

@@ -29,7 +29,14 @@ pub(super) struct Side {
 
 impl Side {
     pub fn new(peer: Peer) -> Self {
-        Self { peer, is_readable: true, is_writable: true, needs_flush: false, gated: VecDeque::new(), sendable: Outbox::default() }
+        Self {
+            peer,
+            is_readable: true,
+            is_writable: true,
+            needs_flush: false,
+            gated: VecDeque::new(),
+            sendable: Outbox::default(),
+        }
     }
 
     /// Takes over all of `outbox`. With a ticket, it waits for that.
@@ -43,7 +50,9 @@ impl Side {
 
     /// Lets through what is stored, and returns the ticket that the rest waits for.
     pub fn open_gate(&mut self, bus: &Bus) -> Option<u64> {
-        while let Some((_, mut outbox)) = self.gated.pop_front_if(|(ticket, _)| bus.is_stored(*ticket)) {
+        while let Some((_, mut outbox)) =
+            self.gated.pop_front_if(|(ticket, _)| bus.is_stored(*ticket))
+        {
             self.sendable.take_from(&mut outbox);
         }
         self.gated.front().map(|(ticket, _)| *ticket)
@@ -51,7 +60,9 @@ impl Side {
 
     /// Whether the other side must not be read for now.
     pub fn is_backed_up(&self) -> bool {
-        !self.sendable.is_empty() || self.gated.len() >= 256 || self.gated.iter().map(|(_, outbox)| outbox.remaining()).sum::<usize>() >= MAX_GATED
+        !self.sendable.is_empty()
+            || self.gated.len() >= 256
+            || self.gated.iter().map(|(_, outbox)| outbox.remaining()).sum::<usize>() >= MAX_GATED
     }
 
     pub fn pieces_waiting(&self) -> usize {
@@ -68,7 +79,9 @@ impl Side {
         let reason = match ready!(frames.poll_fill(cx, stream)) {
             Ok(1..) => return Poll::Ready(Ok(())),
             // Kafka's frames say where they end, so TLS needs no closing alert.
-            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => format!("the connection to the {who} failed: {error}"),
+            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                format!("the connection to the {who} failed: {error}")
+            }
             _ if frames.is_empty() => format!("the {who} closed the connection"),
             _ => format!("the {who} closed the connection in the middle of a frame"),
         };
@@ -83,7 +96,11 @@ impl Side {
             return None;
         }
         let before = self.sendable.remaining();
-        let outcome = if self.is_writable { self.poll_write(cx) } else { Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())) };
+        let outcome = if self.is_writable {
+            self.poll_write(cx)
+        } else {
+            Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()))
+        };
         *sent += (before - self.sendable.remaining()) as u64;
         let Poll::Ready(outcome) = outcome else { return None };
         self.needs_flush = false;

@@ -47,7 +47,8 @@ impl Server {
             checkpoint_interval: audit.checkpoint_interval.0,
         };
         let bus = Bus::start(options, build(plan.emitters.iter(), &plan.context)?, |startup| {
-            (startup.host_name, startup.version, startup.config_digest) = (host_name(), VERSION.into(), plan.digest.clone());
+            (startup.host_name, startup.version, startup.config_digest) =
+                (host_name(), VERSION.into(), plan.digest.clone());
         })?;
 
         let shared = Shared::new(bus, plan.rules.clone(), config.limits.clone());

@@ -46,7 +46,9 @@ impl Server {
 
         let (mut changed, mut needs_restart) = differences(&self.plan.config, &new.config);
         // The key is compared, not its path. Sealing starts and stops only with a process.
-        match [&self.plan.signer, &new.signer].map(|signer| signer.as_ref().map(|signer| signer.public_key())) {
+        match [&self.plan.signer, &new.signer]
+            .map(|signer| signer.as_ref().map(|signer| signer.public_key()))
+        {
             [old, wanted] if old == wanted => {}
             [Some(_), Some(_)] => {
                 changed.push("audit.signingKey".into());

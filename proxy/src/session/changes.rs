@@ -167,10 +167,12 @@ impl Session {
 
     pub(super) fn is_reset_on_trail(&self, asked: &[Asked], request: View) -> bool {
         let is_trail = |topic: View| {
-            let name = api::entry(ResourceType::Topic, Value::Struct(topic)).and_then(|entry| self.names.topic(entry).topic_name);
+            let name = api::entry(ResourceType::Topic, Value::Struct(topic))
+                .and_then(|entry| self.names.topic(entry).topic_name);
             name.is_some_and(|name| self.recorder.rules().is_trail_topic(&name))
         };
-        asked.iter().all(|asked| asked.event.action == Action::ResetOffsets) && request.each("topics").all(is_trail)
+        asked.iter().all(|asked| asked.event.action == Action::ResetOffsets)
+            && request.each("topics").all(is_trail)
     }
 }
 

@@ -13,20 +13,39 @@ impl Session {
         let (call, denials) = (relayed.call, relayed.denials.as_deref());
         let on_topic = |op, topic| {
             let topic = self.names.topic(topic);
-            Requested { op: Some(op), action: None, resource_type: ResourceType::Topic, resource_name: topic.topic_name, topic_id: topic.topic_id }
+            Requested {
+                op: Some(op),
+                action: None,
+                resource_type: ResourceType::Topic,
+                resource_name: topic.topic_name,
+                topic_id: topic.topic_id,
+            }
         };
         let requested: Vec<_> = match (&relayed.memo, relayed.request()) {
-            (Memo::Produce(produced), _) => produced.topics().map(|topic| on_topic(Op::Write, topic)).collect(),
+            (Memo::Produce(produced), _) => {
+                produced.topics().map(|topic| on_topic(Op::Write, topic)).collect()
+            }
             (_, Some(request)) if call.api.key() == DELETE_RECORDS => {
-                let topics = request.each("topics").filter_map(|topic| topic.text("name")).map(TopicRef::Name);
-                let forwarded = topics.filter(|topic| denials.is_none_or(|denials| denials.code(ResourceType::Topic, *topic).is_none()));
+                let topics = request
+                    .each("topics")
+                    .filter_map(|topic| topic.text("name"))
+                    .map(TopicRef::Name);
+                let forwarded = topics.filter(|topic| {
+                    denials
+                        .is_none_or(|denials| denials.code(ResourceType::Topic, *topic).is_none())
+                });
                 forwarded.map(|topic| on_topic(Op::Delete, topic)).collect()
             }
             (_, Some(request)) => {
                 let mut asked = self.changes_asked(call, request);
-                asked.retain(|asked| !asked.event.validate_only && asked.denial(call, denials).is_none());
+                asked.retain(|asked| {
+                    !asked.event.validate_only && asked.denial(call, denials).is_none()
+                });
                 // What is routine on an audit topic would feed the trail here as well.
-                if !asked.is_empty() && self.is_reset_on_trail(&asked, request) && self.next_trail_reset > Some(now.instant) {
+                if !asked.is_empty()
+                    && self.is_reset_on_trail(&asked, request)
+                    && self.next_trail_reset > Some(now.instant)
+                {
                     return;
                 }
                 let announce = |change: kwitness_events::AdminChange| Requested {
@@ -40,6 +59,8 @@ impl Session {
             }
             _ => Vec::new(),
         };
-        requested.into_iter().for_each(|requested| self.recorder.requested(now, call.cause(), requested));
+        requested
+            .into_iter()
+            .for_each(|requested| self.recorder.requested(now, call.cause(), requested));
     }
 }

@@ -14,7 +14,12 @@ fn decoded<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
         true => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
         false => Box::new(input),
     };
-    Ok(Box::new(encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(plain)))
+    Ok(Box::new(
+        encoding_rs_io::DecodeReaderBytesBuilder::new()
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(plain),
+    ))
 }
 
 /// Whether the start of a file in a folder looks like a trail. An empty file is one.
@@ -30,7 +35,14 @@ pub(super) fn read(input: impl Read, sink: &mut impl Sink) -> io::Result<()> {
         let chunk = match input.fill_buf() {
             Ok([]) => break,
             Ok(chunk) => chunk,
-            Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::UnexpectedEof
+                        | io::ErrorKind::InvalidInput
+                        | io::ErrorKind::InvalidData
+                ) =>
+            {
                 sink.damage(format!("the compressed data is damaged: {error}"));
                 return Ok(());
             }

@@ -53,7 +53,9 @@ impl Source {
 
     pub fn read(&self, sink: &mut impl Sink) -> anyhow::Result<()> {
         match self {
-            Self::Path(path) => read_path(path, sink).with_context(|| format!("cannot read {}", path.display())),
+            Self::Path(path) => {
+                read_path(path, sink).with_context(|| format!("cannot read {}", path.display()))
+            }
             Self::Stdin => {
                 sink.begin("standard input", false);
                 lines::read(std::io::stdin().lock(), sink).context("cannot read standard input")
@@ -72,16 +74,28 @@ fn read_path(path: &Path, sink: &mut impl Sink) -> anyhow::Result<()> {
     }
     if kwitness_emitters::is_journal(path) {
         sink.begin(&name, true);
-        let damaged = kwitness_emitters::read_journal(path, |lines| lines.split_inclusive(|&byte| byte == b'\n').all(|line| sink.line(&line[..line.len() - 1])))?;
+        let damaged = kwitness_emitters::read_journal(path, |lines| {
+            lines
+                .split_inclusive(|&byte| byte == b'\n')
+                .all(|line| sink.line(&line[..line.len() - 1]))
+        })?;
         if damaged > 0 {
             sink.damage(format!("{name}: {damaged} bytes of the journal are damaged"));
         }
         return Ok(());
     }
-    let mut files: Vec<_> = std::fs::read_dir(path)?.map(|entry| entry.map(|entry| entry.path())).collect::<Result<_, _>>()?;
+    let mut files: Vec<_> = std::fs::read_dir(path)?
+        .map(|entry| entry.map(|entry| entry.path()))
+        .collect::<Result<_, _>>()?;
     files.sort();
-    for file in files.iter().filter(|file| !file.file_name().unwrap_or_default().as_encoded_bytes().starts_with(b".")) {
-        match file.is_file() && lines::holds_events(std::fs::File::open(file).with_context(|| file.display().to_string())?) {
+    for file in files
+        .iter()
+        .filter(|file| !file.file_name().unwrap_or_default().as_encoded_bytes().starts_with(b"."))
+    {
+        match file.is_file()
+            && lines::holds_events(
+                std::fs::File::open(file).with_context(|| file.display().to_string())?,
+            ) {
             true => read_path(file, sink).with_context(|| file.display().to_string())?,
             false => sink.passed_over(file),
         }

@@ -44,7 +44,9 @@ impl ConsumerContext for Trouble {}
 
 impl ClientContext for Trouble {
     fn error(&self, error: KafkaError, reason: &str) {
-        if let (Ok(mut latest), false) = (self.0.lock(), error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown)) {
+        if let (Ok(mut latest), false) =
+            (self.0.lock(), error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown))
+        {
             *latest = Some(reason.into());
         }
     }
@@ -70,12 +72,22 @@ impl Topic {
         // Each partition expires by itself, so the trail is whole only from the latest of their starts.
         for (&partition, range) in ranges.iter().filter(|(_, range)| range.start > 0) {
             let mut start = Timestamp::now();
-            self.each_record(&reader, [(partition, range.start..range.end.min(range.start + 1))].into(), |record| {
-                let of_event = record.payload().and_then(Stamp::of).and_then(|stamp| str::from_utf8(stamp.timestamp).ok()?.parse().ok());
-                let of_record = record.timestamp().to_millis().map(|millis| Timestamp::from_micros(millis.saturating_mul(1000)));
-                start = of_event.max(of_record).unwrap_or(start);
-                false
-            })?;
+            self.each_record(
+                &reader,
+                [(partition, range.start..range.end.min(range.start + 1))].into(),
+                |record| {
+                    let of_event = record
+                        .payload()
+                        .and_then(Stamp::of)
+                        .and_then(|stamp| str::from_utf8(stamp.timestamp).ok()?.parse().ok());
+                    let of_record = record
+                        .timestamp()
+                        .to_millis()
+                        .map(|millis| Timestamp::from_micros(millis.saturating_mul(1000)));
+                    start = of_event.max(of_record).unwrap_or(start);
+                    false
+                },
+            )?;
             sink.expired_until(start);
         }
         self.each_record(&reader, ranges, |record| sink.line(record.payload().unwrap_or_default()))
@@ -83,32 +95,59 @@ impl Topic {
 
     fn connect(&self) -> anyhow::Result<Reader> {
         let mut config = ClientConfig::new();
-        config.set("client.id", "kwitness-reader").set("group.id", "kwitness-reader").set("enable.metrics.push", "false");
-        config.set("fetch.queue.backoff.ms", "10").set("fetch.wait.max.ms", "100").extend(self.properties.iter().cloned());
-        config.set("bootstrap.servers", &self.servers).set("enable.auto.commit", "false").set("enable.partition.eof", "true");
+        config
+            .set("client.id", "kwitness-reader")
+            .set("group.id", "kwitness-reader")
+            .set("enable.metrics.push", "false");
+        config
+            .set("fetch.queue.backoff.ms", "10")
+            .set("fetch.wait.max.ms", "100")
+            .extend(self.properties.iter().cloned());
+        config
+            .set("bootstrap.servers", &self.servers)
+            .set("enable.auto.commit", "false")
+            .set("enable.partition.eof", "true");
         Ok(config.set("auto.offset.reset", "earliest").create_with_context(Trouble::default())?)
     }
 
     fn ranges(&self, reader: &Reader) -> anyhow::Result<HashMap<i32, std::ops::Range<i64>>> {
-        let metadata = reader.fetch_metadata(Some(&self.name), PATIENCE).map_err(|error| explain(reader, error))?;
-        let Some(topic) = metadata.topics().first() else { bail!("the cluster does not list the topic") };
+        let metadata = reader
+            .fetch_metadata(Some(&self.name), PATIENCE)
+            .map_err(|error| explain(reader, error))?;
+        let Some(topic) = metadata.topics().first() else {
+            bail!("the cluster does not list the topic")
+        };
         if let Some(error) = topic.error() {
             bail!("{}", RDKafkaErrorCode::from(error));
         }
-        let range = |id| reader.fetch_watermarks(&self.name, id, PATIENCE).map(|(low, high)| (id, low..high)).map_err(|error| explain(reader, error));
+        let range = |id| {
+            reader
+                .fetch_watermarks(&self.name, id, PATIENCE)
+                .map(|(low, high)| (id, low..high))
+                .map_err(|error| explain(reader, error))
+        };
         topic.partitions().iter().map(|partition| range(partition.id())).collect()
     }
 
-    fn each_record(&self, reader: &Reader, mut open: HashMap<i32, std::ops::Range<i64>>, mut each: impl FnMut(&BorrowedMessage) -> bool) -> anyhow::Result<()> {
+    fn each_record(
+        &self,
+        reader: &Reader,
+        mut open: HashMap<i32, std::ops::Range<i64>>,
+        mut each: impl FnMut(&BorrowedMessage) -> bool,
+    ) -> anyhow::Result<()> {
         open.retain(|_, range| !range.is_empty());
         let mut assignment = TopicPartitionList::new();
-        open.iter().try_for_each(|(&id, range)| assignment.add_partition_offset(&self.name, id, Offset::Offset(range.start)))?;
+        open.iter().try_for_each(|(&id, range)| {
+            assignment.add_partition_offset(&self.name, id, Offset::Offset(range.start))
+        })?;
         reader.assign(&assignment)?;
         let (mut stalled_since, mut last_error) = (None, KafkaError::NoMessageReceived);
         while !open.is_empty() {
             match reader.poll(Duration::from_millis(200)) {
                 Some(Ok(record)) => {
-                    let Some(end) = open.get(&record.partition()).map(|range| range.end) else { continue };
+                    let Some(end) = open.get(&record.partition()).map(|range| range.end) else {
+                        continue;
+                    };
                     if record.offset() + 1 >= end {
                         open.remove(&record.partition());
                     }
@@ -118,8 +157,15 @@ impl Topic {
                     stalled_since = None;
                 }
                 Some(Err(KafkaError::PartitionEOF(partition))) => drop(open.remove(&partition)),
-                Some(Err(error)) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::TopicAuthorizationFailed) => return Err(error.into()),
-                _ if stalled_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE * 2 => return Err(explain(reader, last_error)),
+                Some(Err(error))
+                    if error.rdkafka_error_code()
+                        == Some(RDKafkaErrorCode::TopicAuthorizationFailed) =>
+                {
+                    return Err(error.into());
+                }
+                _ if stalled_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE * 2 => {
+                    return Err(explain(reader, last_error));
+                }
                 Some(Err(error)) => last_error = error,
                 None => {}
             }

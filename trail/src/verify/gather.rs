@@ -44,11 +44,17 @@ impl Process {
     }
 
     pub fn slot(&mut self, seq: u64) -> &mut Option<Slot> {
-        &mut self.pages.entry(seq / PAGE).or_insert_with(|| vec![None; PAGE as usize].into())[(seq % PAGE) as usize]
+        &mut self.pages.entry(seq / PAGE).or_insert_with(|| vec![None; PAGE as usize].into())
+            [(seq % PAGE) as usize]
     }
 
     pub fn events(&self) -> impl DoubleEndedIterator<Item = (u64, Slot)> {
-        self.pages.iter().flat_map(|(page, slots)| slots.iter().enumerate().filter_map(move |(index, slot)| Some((page * PAGE + index as u64, (*slot)?))))
+        self.pages.iter().flat_map(|(page, slots)| {
+            slots
+                .iter()
+                .enumerate()
+                .filter_map(move |(index, slot)| Some((page * PAGE + index as u64, (*slot)?)))
+        })
     }
 
     pub fn first_seq(&self) -> u64 {
@@ -62,10 +68,27 @@ impl Process {
 
 /// What an event says about the trail itself.
 pub(super) enum Statement {
-    Startup { lineage: Lineage, previous: Option<(Uuid, u64)>, signs: bool },
+    Startup {
+        lineage: Lineage,
+        previous: Option<(Uuid, u64)>,
+        signs: bool,
+    },
     Shutdown,
-    Seal { lineage: Lineage, first_seq: u64, interval_micros: u64, fault: Option<Flaw>, key: String },
-    Gap { emitter: String, reason: kwitness_events::DropReason, process: Uuid, first: u64, last: u64, preceding: Option<Print> },
+    Seal {
+        lineage: Lineage,
+        first_seq: u64,
+        interval_micros: u64,
+        fault: Option<Flaw>,
+        key: String,
+    },
+    Gap {
+        emitter: String,
+        reason: kwitness_events::DropReason,
+        process: Uuid,
+        first: u64,
+        last: u64,
+        preceding: Option<Print>,
+    },
 }
 
 /// Consecutive events of one process, as they stand in an ordered source.
@@ -117,7 +140,8 @@ impl Verifier {
     /// The statements of the lines that hold their places, in the order of the trail.
     pub(super) fn standing(&self) -> Vec<(Uuid, u64, Slot, &Statement)> {
         let standing = self.statements.iter().filter_map(|(print, (process, seq, statement))| {
-            let slot = self.processes.get(process)?.get(*seq).filter(|slot| slot.print == *print)?;
+            let slot =
+                self.processes.get(process)?.get(*seq).filter(|slot| slot.print == *print)?;
             Some((*process, *seq, slot, statement))
         });
         let mut all: Vec<_> = standing.collect();
@@ -125,8 +149,18 @@ impl Verifier {
         all
     }
 
-    pub(super) fn find(&mut self, flaw: Flaw, process: Uuid, (first, last): (u64, u64), detail: impl Into<String>) {
-        self.findings.push(Finding { flaw, events: Some((process, first, last)), detail: detail.into() });
+    pub(super) fn find(
+        &mut self,
+        flaw: Flaw,
+        process: Uuid,
+        (first, last): (u64, u64),
+        detail: impl Into<String>,
+    ) {
+        self.findings.push(Finding {
+            flaw,
+            events: Some((process, first, last)),
+            detail: detail.into(),
+        });
     }
 
     fn print(&self, digest: &Digest) -> Print {
@@ -135,11 +169,22 @@ impl Verifier {
 
     fn take(&mut self, line: &[u8], stamp: Stamp) {
         let prev = chain::prev_of(line).map(|prev| self.print(&prev));
-        let slot = Slot { print: self.print(&chain::digest(line)), prev, age_micros: stamp.age_micros, is_sealed: false };
+        let slot = Slot {
+            print: self.print(&chain::digest(line)),
+            prev,
+            age_micros: stamp.age_micros,
+            is_sealed: false,
+        };
         if let Some((_, stretches)) = self.layouts.last_mut().filter(|_| self.is_ordered) {
             match stretches.last_mut() {
-                Some(last) if last.process == stamp.process && last.last + 1 == stamp.seq => last.last = stamp.seq,
-                _ => stretches.push(Stretch { process: stamp.process, first: stamp.seq, last: stamp.seq }),
+                Some(last) if last.process == stamp.process && last.last + 1 == stamp.seq => {
+                    last.last = stamp.seq
+                }
+                _ => stretches.push(Stretch {
+                    process: stamp.process,
+                    first: stamp.seq,
+                    last: stamp.seq,
+                }),
             }
         }
         let process = self.processes.entry(stamp.process).or_default();
@@ -154,8 +199,10 @@ impl Verifier {
             Some(_) => process.rivals.entry(stamp.seq).or_default().push(slot),
             empty => *empty = Some(slot),
         }
-        if matches!(stamp.event, "ProxyStartup" | "ProxyCleanShutdown" | "Checkpoint" | "EventsDropped")
-            && let Some(statement) = self.statement(line, stamp)
+        if matches!(
+            stamp.event,
+            "ProxyStartup" | "ProxyCleanShutdown" | "Checkpoint" | "EventsDropped"
+        ) && let Some(statement) = self.statement(line, stamp)
         {
             self.statements.insert(slot.print, (stamp.process, stamp.seq, statement));
         }
@@ -166,20 +213,41 @@ impl Verifier {
         Some(match serde_json::from_slice::<Line>(line).ok()?.body {
             Body::ProxyStartup(startup) => {
                 if startup.chain_version != chain::VERSION {
-                    let detail = format!("the chain has format version {}, and this release reads version {}", startup.chain_version, chain::VERSION);
+                    let detail = format!(
+                        "the chain has format version {}, and this release reads version {}",
+                        startup.chain_version,
+                        chain::VERSION
+                    );
                     self.find(Flaw::Unreadable, stamp.process, (stamp.seq, stamp.seq), detail);
                 }
                 let previous = startup.previous_process_uuid.zip(startup.previous_last_seq);
-                Statement::Startup { lineage: startup.lineage, previous, signs: startup.public_key.is_some() }
+                Statement::Startup {
+                    lineage: startup.lineage,
+                    previous,
+                    signs: startup.public_key.is_some(),
+                }
             }
             Body::Checkpoint(seal) => {
-                let key = Digest::from_hex(&seal.public_key).ok().filter(|key| chain::is_signed_by(line, key));
-                let is_ours = |key| self.options.keys.is_empty() || self.options.keys.contains(&key);
-                let fault = key.map_or(Some(Flaw::Altered), |key| (!is_ours(key)).then_some(Flaw::WrongKey));
-                Statement::Seal { lineage: seal.lineage, first_seq: seal.first_seq, interval_micros: seal.interval_micros, fault, key: seal.public_key }
+                let key = Digest::from_hex(&seal.public_key)
+                    .ok()
+                    .filter(|key| chain::is_signed_by(line, key));
+                let is_ours =
+                    |key| self.options.keys.is_empty() || self.options.keys.contains(&key);
+                let fault = key
+                    .map_or(Some(Flaw::Altered), |key| (!is_ours(key)).then_some(Flaw::WrongKey));
+                Statement::Seal {
+                    lineage: seal.lineage,
+                    first_seq: seal.first_seq,
+                    interval_micros: seal.interval_micros,
+                    fault,
+                    key: seal.public_key,
+                }
             }
             Body::EventsDropped(gap) => Statement::Gap {
-                preceding: gap.preceding_digest.and_then(|digest| Digest::from_hex(digest).ok()).map(|digest| self.print(&digest)),
+                preceding: gap
+                    .preceding_digest
+                    .and_then(|digest| Digest::from_hex(digest).ok())
+                    .map(|digest| self.print(&digest)),
                 emitter: gap.emitter,
                 reason: gap.reason,
                 process: gap.dropped_process_uuid,
@@ -197,7 +265,8 @@ impl Verifier {
 
 impl Sink for Verifier {
     fn begin(&mut self, name: &str, is_ordered: bool) {
-        (self.source, self.line_number, self.is_ordered) = (name.into(), 0, is_ordered && !self.options.any_order);
+        (self.source, self.line_number, self.is_ordered) =
+            (name.into(), 0, is_ordered && !self.options.any_order);
         if self.is_ordered {
             self.layouts.push((name.into(), Vec::new()));
         }
@@ -211,7 +280,10 @@ impl Sink for Verifier {
             None => {
                 self.foreign_lines += 1;
                 if self.foreign_lines <= MAX_LISTED {
-                    let detail = format!("line {} of {} is not an event as kwitness writes it", self.line_number, self.source);
+                    let detail = format!(
+                        "line {} of {} is not an event as kwitness writes it",
+                        self.line_number, self.source
+                    );
                     self.findings.push(Finding { flaw: Flaw::Foreign, events: None, detail });
                 }
             }
@@ -221,7 +293,9 @@ impl Sink for Verifier {
 
     fn last_line(&mut self, line: &[u8]) {
         match serde_json::from_slice::<serde_json::Value>(line) {
-            Err(error) if error.is_eof() && !self.options.whole => self.notes.push(format!("the last line of {} is cut off", self.source)),
+            Err(error) if error.is_eof() && !self.options.whole => {
+                self.notes.push(format!("the last line of {} is cut off", self.source))
+            }
             _ => drop(self.line(line)),
         }
     }
@@ -231,7 +305,8 @@ impl Sink for Verifier {
     }
 
     fn damage(&mut self, what: String) {
-        let detail = if what.starts_with(&self.source) { what } else { format!("{}: {what}", self.source) };
+        let detail =
+            if what.starts_with(&self.source) { what } else { format!("{}: {what}", self.source) };
         self.findings.push(Finding { flaw: Flaw::Unreadable, events: None, detail });
     }
 

@@ -41,10 +41,17 @@ impl Verifier {
             match statement {
                 Statement::Startup { previous: Some((previous, last)), lineage, .. } => {
                     all.stated_ends.insert(*previous, *last);
-                    all.places.extend(lineage.journal_id.zip(lineage.run).map(|(journal, run)| (*previous, (journal, run.saturating_sub(1)))));
+                    all.places.extend(
+                        lineage
+                            .journal_id
+                            .zip(lineage.run)
+                            .map(|(journal, run)| (*previous, (journal, run.saturating_sub(1)))),
+                    );
                 }
                 Statement::Shutdown => drop(all.own_ends.entry(id).or_insert(seq)),
-                Statement::Seal { .. } if all.own_ends.get(&id) == Some(&(seq - 1)) => drop(all.own_ends.insert(id, seq)),
+                Statement::Seal { .. } if all.own_ends.get(&id) == Some(&(seq - 1)) => {
+                    drop(all.own_ends.insert(id, seq))
+                }
                 _ => {}
             }
         }
@@ -53,16 +60,23 @@ impl Verifier {
 
     pub(super) fn check_holes(&mut self) {
         let (succession, declared) = (self.succession(), self.declared_gaps());
-        let ids: BTreeSet<_> = self.processes.keys().chain(succession.stated_ends.keys()).copied().collect();
+        let ids: BTreeSet<_> =
+            self.processes.keys().chain(succession.stated_ends.keys()).copied().collect();
         for id in ids {
-            let (stated_end, own_end) = (succession.stated_ends.get(&id).copied(), succession.own_ends.get(&id).copied());
+            let (stated_end, own_end) =
+                (succession.stated_ends.get(&id).copied(), succession.own_ends.get(&id).copied());
             let last_present = self.processes.get(&id).map_or(0, |process| process.last_seq());
             if let Some(end) = stated_end.or(own_end).filter(|end| *end < last_present) {
                 let detail = "these come after the end of their process: they were added, or the journal was cut and then continued";
                 self.find(Flaw::Inserted, id, (end + 1, last_present), detail);
             }
             if self.options.whole && last_present > 0 && stated_end.or(own_end).is_none() {
-                self.find(Flaw::Incomplete, id, (last_present, last_present), "the trail ends here, without a shutdown");
+                self.find(
+                    Flaw::Incomplete,
+                    id,
+                    (last_present, last_present),
+                    "the trail ends here, without a shutdown",
+                );
             }
             let starts_the_trail = self.starts_the_trail(id, &succession);
             for hole in self.holes(id, stated_end) {
@@ -76,23 +90,35 @@ impl Verifier {
 
     fn declared_gaps(&self) -> Vec<Declared> {
         let standing = self.standing();
-        let has_seals = !self.options.keys.is_empty() || standing.iter().any(|(.., statement)| matches!(statement, Statement::Seal { .. }));
+        let has_seals = !self.options.keys.is_empty()
+            || standing.iter().any(|(.., statement)| matches!(statement, Statement::Seal { .. }));
         let declared = standing.into_iter().filter_map(|(reporter, _, slot, statement)| {
-            let &Statement::Gap { ref emitter, reason, process, first, last, .. } = statement else { return None };
+            let &Statement::Gap { ref emitter, reason, process, first, last, .. } = statement
+            else {
+                return None;
+            };
             self.options.emitter.as_ref().is_none_or(|wanted| wanted == emitter).then(|| Declared {
                 process,
                 first,
                 last,
-                may_start_later: reporter != process || matches!(reason, DropReason::Shutdown | DropReason::Removed),
+                may_start_later: reporter != process
+                    || matches!(reason, DropReason::Shutdown | DropReason::Removed),
                 is_sealed: slot.is_sealed || !has_seals,
-                text: format!("emitter {emitter}, {}", serde_json::json!(reason).as_str().unwrap_or_default()),
+                text: format!(
+                    "emitter {emitter}, {}",
+                    serde_json::json!(reason).as_str().unwrap_or_default()
+                ),
             })
         });
         declared.collect()
     }
 
     fn holes(&self, id: Uuid, stated_end: Option<u64>) -> Vec<(u64, u64)> {
-        let present = self.processes.get(&id).into_iter().flat_map(|process| process.events().map(|(seq, _)| seq));
+        let present = self
+            .processes
+            .get(&id)
+            .into_iter()
+            .flat_map(|process| process.events().map(|(seq, _)| seq));
         let mut next = 1;
         let hole_before = |seq: u64| {
             let hole = (next < seq).then(|| (next, seq - 1));
@@ -104,15 +130,30 @@ impl Verifier {
 
     /// Notes the declared parts of a hole, and returns the rest. A declaration counts only where all
     /// of its range is missing: otherwise it is another emitter's, and would hide a removal from this one.
-    fn undeclared(&mut self, id: Uuid, (mut first, last): (u64, u64), declared: &[Declared]) -> Vec<(u64, u64)> {
-        let fits = |gap: &&Declared| gap.process == id && gap.is_sealed && (first..=last).contains(&gap.last) && (gap.first >= first || gap.may_start_later);
+    fn undeclared(
+        &mut self,
+        id: Uuid,
+        (mut first, last): (u64, u64),
+        declared: &[Declared],
+    ) -> Vec<(u64, u64)> {
+        let fits = |gap: &&Declared| {
+            gap.process == id
+                && gap.is_sealed
+                && (first..=last).contains(&gap.last)
+                && (gap.first >= first || gap.may_start_later)
+        };
         let mut gaps: Vec<_> = declared.iter().filter(fits).collect();
         gaps.sort_by_key(|gap| gap.first);
         let mut rest = Vec::new();
         for gap in gaps {
             rest.extend((first < gap.first).then(|| (first, gap.first - 1)));
             if first <= gap.last {
-                self.notes.push(format!("declared gap: events {} to {} of process {id} ({})", first.max(gap.first), gap.last, gap.text));
+                self.notes.push(format!(
+                    "declared gap: events {} to {} of process {id} ({})",
+                    first.max(gap.first),
+                    gap.last,
+                    gap.text
+                ));
                 first = gap.last + 1;
             }
         }
@@ -120,17 +161,34 @@ impl Verifier {
         rest
     }
 
-    fn judge_hole(&mut self, id: Uuid, (first, last): (u64, u64), is_head: bool, declared: &[Declared]) {
+    fn judge_hole(
+        &mut self,
+        id: Uuid,
+        (first, last): (u64, u64),
+        is_head: bool,
+        declared: &[Declared],
+    ) {
         let has_expired = match self.processes.get(&id) {
             Some(process) => process.expired_through.is_some_and(|through| first <= through + 1),
             None => self.horizon.is_some(),
         };
         if !is_head && !has_expired {
-            let is_claimed = declared.iter().any(|gap| gap.process == id && !gap.is_sealed && gap.first <= last && first <= gap.last);
-            let detail = if is_claimed { "a gap is declared for them, but no seal covers the declaration" } else { "no gap is declared for them" };
+            let is_claimed = declared.iter().any(|gap| {
+                gap.process == id && !gap.is_sealed && gap.first <= last && first <= gap.last
+            });
+            let detail = if is_claimed {
+                "a gap is declared for them, but no seal covers the declaration"
+            } else {
+                "no gap is declared for them"
+            };
             self.find(Flaw::Removed, id, (first, last), detail);
         } else if self.options.whole {
-            self.find(Flaw::Incomplete, id, (first, last), "they have expired, or the start of the trail was cut off");
+            self.find(
+                Flaw::Incomplete,
+                id,
+                (first, last),
+                "they have expired, or the start of the trail was cut off",
+            );
         } else if is_head && !has_expired {
             self.notes.push(format!("expired: events {first} to {last} of process {id} lie before the start of what was read"));
         }
@@ -139,11 +197,15 @@ impl Verifier {
     /// Whether nothing that was read comes before a process, so that its start may have expired.
     fn starts_the_trail(&self, id: Uuid, succession: &Succession) -> bool {
         let has_elder = succession.places.get(&id).is_some_and(|(journal, run)| {
-            succession.places.iter().any(|(other, place)| place.0 == *journal && place.1 < *run && self.processes.contains_key(other))
+            succession.places.iter().any(|(other, place)| {
+                place.0 == *journal && place.1 < *run && self.processes.contains_key(other)
+            })
         });
         let first = self.processes.get(&id).map(|process| process.first_seq());
         let follows_others = self.layouts.iter().any(|(_, stretches)| {
-            let at = stretches.iter().position(|stretch| stretch.process == id && Some(stretch.first) == first);
+            let at = stretches
+                .iter()
+                .position(|stretch| stretch.process == id && Some(stretch.first) == first);
             at.is_some_and(|at| stretches[..at].iter().any(|stretch| stretch.process != id))
         });
         !has_elder && !follows_others
@@ -152,10 +214,19 @@ impl Verifier {
     /// Processes of which nothing is left, and which no successor that is left names.
     fn check_runs(&mut self, succession: &Succession, declared: &[Declared]) {
         let runs: BTreeSet<_> = succession.places.values().copied().collect();
-        let unplaced: BTreeSet<_> = declared.iter().filter(|gap| gap.is_sealed && !succession.places.contains_key(&gap.process)).map(|gap| gap.process).collect();
+        let unplaced: BTreeSet<_> = declared
+            .iter()
+            .filter(|gap| gap.is_sealed && !succession.places.contains_key(&gap.process))
+            .map(|gap| gap.process)
+            .collect();
         for ((journal, run), (other, next)) in runs.iter().zip(runs.iter().skip(1)) {
-            if journal == other && next - run - 1 > unplaced.len() as u64 && self.horizon.is_none() {
-                let detail = format!("runs {} to {} of the journal {journal} are missing altogether", run + 1, next - 1);
+            if journal == other && next - run - 1 > unplaced.len() as u64 && self.horizon.is_none()
+            {
+                let detail = format!(
+                    "runs {} to {} of the journal {journal} are missing altogether",
+                    run + 1,
+                    next - 1
+                );
                 self.findings.push(Finding { flaw: Flaw::Removed, events: None, detail });
             }
         }

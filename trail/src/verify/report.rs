@@ -63,16 +63,25 @@ impl Verifier {
             process: id,
             first_seq: process.first_seq(),
             last_seq: process.last_seq(),
-            sealed_through: process.events().rev().find(|(_, slot)| slot.is_sealed).map(|(seq, _)| seq),
+            sealed_through: process
+                .events()
+                .rev()
+                .find(|(_, slot)| slot.is_sealed)
+                .map(|(seq, _)| seq),
             unsealed: process.events().filter(|(_, slot)| !slot.is_sealed).count() as u64,
             ending: match (succession.own_ends.contains_key(&id), succession.stated_ends.get(&id)) {
                 (true, _) => "shut down cleanly",
                 (false, Some(end)) if *end == process.last_seq() => "crashed",
                 (false, Some(_)) => "its end is missing",
-                (false, None) => "has no shutdown: it is running, has crashed, or its end was cut off",
+                (false, None) => {
+                    "has no shutdown: it is running, has crashed, or its end was cut off"
+                }
             },
         });
-        let (processes, events): (Vec<_>, u64) = (summaries.collect(), in_order.iter().map(|(_, process)| process.events().count() as u64).sum());
+        let (processes, events): (Vec<_>, u64) = (
+            summaries.collect(),
+            in_order.iter().map(|(_, process)| process.events().count() as u64).sum(),
+        );
 
         let loose = |flaw, detail: String| Finding { flaw, events: None, detail };
         if let more @ 1.. = self.unlisted_foreign_lines() {
@@ -81,10 +90,25 @@ impl Verifier {
         if events == 0 {
             self.findings.push(loose(Flaw::Incomplete, "there are no events to verify".into()));
         }
-        self.notes.extend(self.horizon.map(|horizon| format!("expired: events up to {horizon} may be missing, and are not checked for gaps")));
+        self.notes.extend(self.horizon.map(|horizon| {
+            format!("expired: events up to {horizon} may be missing, and are not checked for gaps")
+        }));
         let rank = |id| processes.iter().position(|summary: &ProcessSummary| summary.process == id);
-        self.findings.sort_by_key(|finding| (finding.events.is_none(), finding.events.map(|(id, first, last)| (rank(id), last, last - first)), finding.flaw));
-        Report { findings: self.findings, processes, notes: self.notes, events, repeats: self.repeats, is_authenticated: !self.options.keys.is_empty() }
+        self.findings.sort_by_key(|finding| {
+            (
+                finding.events.is_none(),
+                finding.events.map(|(id, first, last)| (rank(id), last, last - first)),
+                finding.flaw,
+            )
+        });
+        Report {
+            findings: self.findings,
+            processes,
+            notes: self.notes,
+            events,
+            repeats: self.repeats,
+            is_authenticated: !self.options.keys.is_empty(),
+        }
     }
 }
 
@@ -96,8 +120,12 @@ impl fmt::Display for Finding {
             other => format!("{other:?}").to_lowercase(),
         };
         match self.events {
-            Some((process, first, last)) if first == last => write!(f, "{flaw}: event {first} of process {process}: "),
-            Some((process, first, last)) => write!(f, "{flaw}: events {first} to {last} of process {process}: "),
+            Some((process, first, last)) if first == last => {
+                write!(f, "{flaw}: event {first} of process {process}: ")
+            }
+            Some((process, first, last)) => {
+                write!(f, "{flaw}: events {first} to {last} of process {process}: ")
+            }
             None => write!(f, "{flaw}: "),
         }?;
         f.write_str(&printable(&self.detail))
@@ -106,7 +134,9 @@ impl fmt::Display for Finding {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for ProcessSummary { process, first_seq, last_seq, sealed_through, unsealed, ending } in &self.processes {
+        for ProcessSummary { process, first_seq, last_seq, sealed_through, unsealed, ending } in
+            &self.processes
+        {
             let seal = match (sealed_through, unsealed) {
                 (None, _) => "not sealed".into(),
                 (Some(through), 0) => format!("sealed through {through}"),
@@ -119,7 +149,10 @@ impl fmt::Display for Report {
         let (events, repeats) = (self.events, self.repeats);
         match self.findings.len() {
             0 if self.is_authenticated => write!(f, "OK: {events} events, {repeats} repeats"),
-            0 => write!(f, "OK: {events} events, {repeats} repeats. Without --key this shows no more than that the trail agrees with itself"),
+            0 => write!(
+                f,
+                "OK: {events} events, {repeats} repeats. Without --key this shows no more than that the trail agrees with itself"
+            ),
             count => write!(f, "FAILED: {count} findings in {events} events"),
         }
     }

@@ -16,7 +16,9 @@ enum Step {
     Seal,
     /// Events that this emitter misses, and the sealed report of that.
     Gap(u64),
-    Restart { is_clean: bool },
+    Restart {
+        is_clean: bool,
+    },
 }
 
 /// Writes a trail as `docs/verification.md` describes it.
@@ -35,8 +37,16 @@ fn process(run: u64) -> Uuid {
 
 impl Author {
     fn write(steps: &[Step], seed: u8) -> Lines {
-        let writer = LineWriter::new(&Process { process_uuid: process(0), instance_name: None }, None);
-        let mut author = Self { lines: Vec::new(), signer: Signer::from_seed(&[seed; 32]), writer, run: 0, seq: 0, sealed: 0 };
+        let writer =
+            LineWriter::new(&Process { process_uuid: process(0), instance_name: None }, None);
+        let mut author = Self {
+            lines: Vec::new(),
+            signer: Signer::from_seed(&[seed; 32]),
+            writer,
+            run: 0,
+            seq: 0,
+            sealed: 0,
+        };
         author.start();
         for step in steps {
             match *step {
@@ -54,9 +64,16 @@ impl Author {
     }
 
     fn emit(&mut self, body: Body) {
-        let (mut line, signer) = (Vec::new(), matches!(body, Body::Checkpoint(_)).then_some(&self.signer));
+        let (mut line, signer) =
+            (Vec::new(), matches!(body, Body::Checkpoint(_)).then_some(&self.signer));
         self.seq += 1;
-        self.writer.write(&Event::of_process(Timestamp::from_micros((self.run * 1000 + self.seq) as i64), body), self.seq, self.seq, signer, &mut line);
+        self.writer.write(
+            &Event::of_process(Timestamp::from_micros((self.run * 1000 + self.seq) as i64), body),
+            self.seq,
+            self.seq,
+            signer,
+            &mut line,
+        );
         line.pop();
         self.lines.push(line);
     }
@@ -68,7 +85,10 @@ impl Author {
     fn start(&mut self) {
         let previous = (self.run > 0).then(|| (process(self.run), self.seq));
         (self.run, self.seq, self.sealed) = (self.run + 1, 0, 0);
-        self.writer = LineWriter::new(&Process { process_uuid: process(self.run), instance_name: Some("a".into()) }, self.writer.last_digest());
+        self.writer = LineWriter::new(
+            &Process { process_uuid: process(self.run), instance_name: Some("a".into()) },
+            self.writer.last_digest(),
+        );
         self.emit(Body::ProxyStartup(ProxyStartup {
             current_time_millis: 0,
             host_name: "h".into(),
@@ -85,27 +105,53 @@ impl Author {
     }
 
     fn events(&mut self, count: u64) {
-        (0..count).for_each(|_| self.emit(Body::ClientAccept(ClientAccept { local_address: "alice".into(), via_address: None })));
+        (0..count).for_each(|_| {
+            self.emit(Body::ClientAccept(ClientAccept {
+                local_address: "alice".into(),
+                via_address: None,
+            }))
+        });
     }
 
     fn seal(&mut self) {
-        let (digest, public_key) = (hex::encode(self.writer.last_digest().unwrap()), self.signer.public_key());
+        let (digest, public_key) =
+            (hex::encode(self.writer.last_digest().unwrap()), self.signer.public_key());
         let (first_seq, last_seq, lineage) = (self.sealed + 1, self.seq, self.lineage());
-        self.emit(Body::Checkpoint(Checkpoint { first_seq, last_seq, digest, interval_micros: 1000, lineage, public_key, signature: None }));
+        self.emit(Body::Checkpoint(Checkpoint {
+            first_seq,
+            last_seq,
+            digest,
+            interval_micros: 1000,
+            lineage,
+            public_key,
+            signature: None,
+        }));
         self.sealed = self.seq;
     }
 
     fn gap(&mut self, count: u64) {
-        let (first_seq, preceding_digest) = (self.seq + 1, self.writer.last_digest().map(hex::encode));
+        let (first_seq, preceding_digest) =
+            (self.seq + 1, self.writer.last_digest().map(hex::encode));
         self.events(count);
         self.lines.truncate(self.lines.len() - count as usize);
-        let (last_seq, dropped_process_uuid, reason) = (self.seq, process(self.run), DropReason::QueueFull);
-        self.emit(Body::EventsDropped(EventsDropped { emitter: "log".into(), first_seq, last_seq, dropped: count, dropped_process_uuid, reason, preceding_digest }));
+        let (last_seq, dropped_process_uuid, reason) =
+            (self.seq, process(self.run), DropReason::QueueFull);
+        self.emit(Body::EventsDropped(EventsDropped {
+            emitter: "log".into(),
+            first_seq,
+            last_seq,
+            dropped: count,
+            dropped_process_uuid,
+            reason,
+            preceding_digest,
+        }));
         self.seal();
     }
 
     fn stop(&mut self) {
-        self.emit(Body::ProxyCleanShutdown(ProxyCleanShutdown { outcome: ShutdownOutcome::Drained }));
+        self.emit(Body::ProxyCleanShutdown(ProxyCleanShutdown {
+            outcome: ShutdownOutcome::Drained,
+        }));
         self.seal();
     }
 }
@@ -126,7 +172,15 @@ fn whole() -> Options {
 fn findings(lines: &[Vec<u8>]) -> Vec<(Flaw, u64, u64, u64)> {
     let run = |id| (1..9).find(|run| process(*run) == id).unwrap();
     let report = verify(lines, Options::default());
-    report.findings.iter().map(|finding| finding.events.map_or((finding.flaw, 0, 0, 0), |(id, first, last)| (finding.flaw, run(id), first, last))).collect()
+    report
+        .findings
+        .iter()
+        .map(|finding| {
+            finding.events.map_or((finding.flaw, 0, 0, 0), |(id, first, last)| {
+                (finding.flaw, run(id), first, last)
+            })
+        })
+        .collect()
 }
 
 fn edited(line: &[u8], from: &str, to: &str) -> Vec<u8> {
@@ -196,7 +250,17 @@ proptest! {
 
 /// Run 1 crashes after `seq` 12, with a seal at 8. Run 2 has seals at 2, 6 and 8.
 fn sample() -> Lines {
-    Author::write(&[Step::Events(5), Step::Seal, Step::Events(4), Step::Restart { is_clean: false }, Step::Events(3), Step::Seal], 1)
+    Author::write(
+        &[
+            Step::Events(5),
+            Step::Seal,
+            Step::Events(4),
+            Step::Restart { is_clean: false },
+            Step::Events(3),
+            Step::Seal,
+        ],
+        1,
+    )
 }
 
 #[test]
@@ -206,13 +270,26 @@ fn an_edit_is_named_by_its_kind_and_place() {
         edit(&mut lines);
         findings(&lines)
     };
-    assert_eq!(after(&|lines| lines[4] = edited(&lines[4], "alice", "bob")), [(Flaw::Altered, 1, 5, 5)]);
-    assert_eq!(after(&|lines| lines[11] = edited(&lines[11], "alice", "bob")), [(Flaw::Altered, 1, 12, 12)]);
+    assert_eq!(
+        after(&|lines| lines[4] = edited(&lines[4], "alice", "bob")),
+        [(Flaw::Altered, 1, 5, 5)]
+    );
+    assert_eq!(
+        after(&|lines| lines[11] = edited(&lines[11], "alice", "bob")),
+        [(Flaw::Altered, 1, 12, 12)]
+    );
     assert_eq!(after(&|lines| drop(lines.drain(3..5))), [(Flaw::Removed, 1, 4, 5)]);
-    assert_eq!(after(&|lines| lines.insert(3, edited(&lines[3], "alice", "bob"))), [(Flaw::Inserted, 1, 4, 4)]);
+    assert_eq!(
+        after(&|lines| lines.insert(3, edited(&lines[3], "alice", "bob"))),
+        [(Flaw::Inserted, 1, 4, 4)]
+    );
     assert_eq!(after(&|lines| lines[3..7].rotate_right(1)), [(Flaw::Moved, 1, 7, 7)]);
     assert_eq!(after(&|lines| lines[3..7].rotate_left(1)), [(Flaw::Moved, 1, 4, 4)]);
-    assert_eq!(after(&|lines| drop(lines.drain(8..12))), [(Flaw::Removed, 1, 9, 12)], "cut, then continued");
+    assert_eq!(
+        after(&|lines| drop(lines.drain(8..12))),
+        [(Flaw::Removed, 1, 9, 12)],
+        "cut, then continued"
+    );
     assert_eq!(after(&|lines| drop(lines.remove(12))), [(Flaw::Removed, 2, 1, 1)]);
     assert_eq!(after(&|lines| drop(lines.pop())), [(Flaw::Unsealed, 2, 7, 7)]);
     let with_mended_links = after(&|lines| {
@@ -225,15 +302,30 @@ fn an_edit_is_named_by_its_kind_and_place() {
 #[test]
 fn a_crash_a_gap_and_expiry_are_not_tampering() {
     let report = verify(&sample(), whole());
-    assert_eq!((report.processes[0].ending, report.processes[0].sealed_through), ("crashed", Some(12)));
+    assert_eq!(
+        (report.processes[0].ending, report.processes[0].sealed_through),
+        ("crashed", Some(12))
+    );
     let open = verify(&sample()[..11], Options::default());
-    assert_eq!((open.findings.len(), open.processes[0].sealed_through, open.processes[0].unsealed), (0, Some(8), 3));
-    assert!(verify(&sample()[5..], Options::default()).notes[0].starts_with("expired: events 1 to 5"));
+    assert_eq!(
+        (open.findings.len(), open.processes[0].sealed_through, open.processes[0].unsealed),
+        (0, Some(8), 3)
+    );
+    assert!(
+        verify(&sample()[5..], Options::default()).notes[0].starts_with("expired: events 1 to 5")
+    );
 
     let with_gap = Author::write(&[Step::Events(2), Step::Gap(3)], 1);
     assert!(verify(&with_gap, whole()).notes[0].starts_with("declared gap: events 5 to 7"));
-    assert_eq!(verify(&with_gap, Options { emitter: Some("kafka".into()), ..whole() }).findings[0].flaw, Flaw::Removed);
-    assert_eq!(findings(&with_gap[..5]), [(Flaw::Removed, 1, 5, 7)], "a declaration without its seal");
+    assert_eq!(
+        verify(&with_gap, Options { emitter: Some("kafka".into()), ..whole() }).findings[0].flaw,
+        Flaw::Removed
+    );
+    assert_eq!(
+        findings(&with_gap[..5]),
+        [(Flaw::Removed, 1, 5, 7)],
+        "a declaration without its seal"
+    );
 }
 
 #[test]
@@ -251,5 +343,8 @@ fn seals_that_are_stripped_or_of_another_key_fail() {
 fn processes_that_are_removed_whole_are_missed() {
     let lines = Author::write(&[Step::Restart { is_clean: true }; 3], 1);
     assert_eq!(findings(&[&lines[..4], &lines[8..]].concat()), [(Flaw::Removed, 2, 1, 4)]);
-    assert_eq!(findings(&[&lines[..4], &lines[12..]].concat()), [(Flaw::Removed, 3, 1, 4), (Flaw::Removed, 0, 0, 0)]);
+    assert_eq!(
+        findings(&[&lines[..4], &lines[12..]].concat()),
+        [(Flaw::Removed, 3, 1, 4), (Flaw::Removed, 0, 0, 0)]
+    );
 }
