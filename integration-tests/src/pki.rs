@@ -135,13 +135,18 @@ pub fn connect(address: &str, name: &str, identity: Option<&Identity>) -> Option
 }
 
 pub fn handshake(socket: TcpStream, name: &str, identity: Option<&Identity>) -> Option<Tls> {
-    let mut connector = SslConnector::builder(SslMethod::tls_client()).unwrap();
-    connector.cert_store_mut().add_cert(CA.cert.clone()).unwrap();
+    // Building one reads the system's certificates, which takes far longer than a handshake.
+    static CONNECTOR: LazyLock<SslConnector> = LazyLock::new(|| {
+        let mut connector = SslConnector::builder(SslMethod::tls_client()).unwrap();
+        connector.cert_store_mut().add_cert(CA.cert.clone()).unwrap();
+        connector.build()
+    });
+    let mut connection = CONNECTOR.configure().unwrap();
     if let Some(identity) = identity {
-        connector.set_certificate(&identity.cert).unwrap();
-        connector.set_private_key(&identity.key).unwrap();
+        connection.set_certificate(&identity.cert).unwrap();
+        connection.set_private_key(&identity.key).unwrap();
     }
-    connector.build().connect(name, socket).ok().map(Raw::over)
+    connection.connect(name, socket).ok().map(Raw::over)
 }
 
 /// The keys of an OAuth issuer. The brokers' short-lived listener trusts both.

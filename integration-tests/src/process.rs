@@ -78,3 +78,21 @@ pub fn run(command: &mut Command) -> String {
     );
     stdout
 }
+
+/// The CPU time of a process's living threads, in user space and in the kernel.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let nanoseconds = |thread: std::fs::DirEntry| {
+        std::fs::read_to_string(thread.path().join("schedstat"))
+            .ok()?
+            .split(' ')
+            .next()?
+            .parse::<u64>()
+            .ok()
+    };
+    std::fs::read_dir(format!("/proc/{pid}/task"))
+        .unwrap()
+        .flatten()
+        .filter_map(nanoseconds)
+        .sum::<u64>() as f64
+        / 1e9
+}

@@ -29,5 +29,5 @@ pub use {kwitness_config as config, kwitness_emitters as emitters, kwitness_even
 #[doc(hidden)]
 pub mod internals {
     pub use crate::api::{Api, markdown as api_reference};
-    pub use crate::wire::{Draft, Layout, Message, Value, View};
+    pub use crate::wire::{Draft, Layout, Message, Value, View, batch, fetch, produce};
 }

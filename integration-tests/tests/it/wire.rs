@@ -156,3 +156,64 @@ fn a_client_that_stops_reading_holds_the_broker_back() {
             < 100 << 20
     );
 }
+
+#[test]
+fn huge_responses_wait_for_the_budget_while_others_pass_and_ask_for_less() {
+    let broker = scripted::serve(|mut call| {
+        let asked = call.request::<FetchRequest>().max_bytes as usize;
+        call.answer(&scripted::deliver("t", batch(0, 1, asked - 200)));
+    });
+    let proxy = Launch::new(&broker)
+        .set("limits.memoryBudget", "64MiB")
+        .set("audit.coalesce.offsets", "0s")
+        .start();
+    let (huge, size) =
+        (FetchRequest::default().with_max_bytes(30 << 20), |response: FetchResponse| {
+            response.responses[0].partitions[0].records.as_ref().unwrap().len()
+        });
+    let mut slow = Raw::connect(&proxy.address());
+    let twice = slow.frame(12, &huge).repeat(2);
+    slow.write(&twice);
+    proxy.wait_for("Read", 1);
+    assert_eq!(size(Raw::connect(&proxy.address()).call(12, &huge)) >> 20, 0);
+    for _ in 0..2 {
+        assert_eq!(size(slow.try_receive::<FetchRequest>(12).unwrap().1) >> 20, 29);
+    }
+}
+
+#[test]
+fn frames_of_every_size_pass_byte_for_byte_however_they_are_cut() {
+    let sizes = || {
+        [0, 32_700, 1, 32_768, 70_000, 9, 5 << 20, 40_000, 1 << 20, 300]
+            .into_iter()
+            .chain(32_600..32_720)
+    };
+    let broker = scripted::serve(|mut call| {
+        let records = call.request::<ProduceRequest>().topic_data[0].partition_data[0]
+            .records
+            .clone()
+            .unwrap();
+        let mut answer = scripted::acknowledge(&call.request(), 0, 0);
+        answer.unknown_tagged_fields.insert(9, records);
+        call.answer(&answer);
+    });
+    let proxy = Launch::new(&broker).set("limits.memoryBudget", "16MiB").start();
+    let records = |size: usize| bytes::Bytes::from_iter((0..size).map(|at| (at * 31 + size) as u8));
+    for cut in [1000, 33_000, usize::MAX] {
+        let mut client = Raw::connect(&proxy.address());
+        let all = sizes()
+            .map(|size| client.frame(9, &Topic::named("t").produce(0, records(size))))
+            .collect::<Vec<_>>()
+            .concat();
+        let mut writer = client.stream.try_clone().unwrap();
+        std::thread::spawn(move || {
+            all.chunks(cut).for_each(|part| writer.write_all(part).unwrap())
+        });
+        sizes().for_each(|size| {
+            assert!(
+                client.try_receive::<ProduceRequest>(9).unwrap().1.unknown_tagged_fields[&9]
+                    == records(size)
+            )
+        });
+    }
+}

@@ -3,21 +3,21 @@
 use std::cell::RefCell;
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use kwitness_events::Violation;
 
 use super::Stream;
+use super::budget::{Budget, HUGE, Lease};
 use crate::session::Fault;
 use crate::wire::PREFIX;
 
-const FIRST_BUFFER: usize = 16 << 10;
-/// Asked for beyond the end of a frame. A read that comes back short tells the runtime that the
-/// socket is empty, which saves the read that would find so.
-const LOOKAHEAD: usize = 1 << 10;
-const MAX_POOLED_SIZE: usize = 4 << 20;
-const MAX_POOLED: usize = 4;
+/// Frames up to this size are read into one shared buffer, and are outside the budget.
+const SMALL: usize = 32 << 10;
+/// The memory of the idle buffers that one thread keeps.
+const MAX_POOLED: usize = 8 << 20;
 
 thread_local! {
     static POOL: RefCell<Vec<BytesMut>> = const { RefCell::new(Vec::new()) };
@@ -28,6 +28,15 @@ pub(super) struct FrameReader {
     buffer: BytesMut,
     /// The size of the allocation behind `buffer`, which frames cut from it share.
     allocated: usize,
+    /// After a large frame only the next prefix is read, so that the next one starts in its own
+    /// buffer and no record is ever moved.
+    follows_large: bool,
+    /// A broker's lengths are believed. A client gets a large buffer only once it has filled a small
+    /// one, or has just sent a large frame whole.
+    is_broker: bool,
+    budget: Option<Arc<Budget>>,
+    lease: Option<Lease>,
+    leasing: Option<Pin<Box<dyn Future<Output = Lease> + Send>>>,
 }
 
 impl FrameReader {
@@ -42,6 +51,7 @@ impl FrameReader {
 
     /// Takes the frame that [`Self::peek`] showed.
     pub fn take(&mut self, length: usize) -> Bytes {
+        self.follows_large = length > SMALL;
         self.buffer.split_to(length).freeze()
     }
 
@@ -49,25 +59,36 @@ impl FrameReader {
         self.buffer.is_empty()
     }
 
+    /// From here on, large frames wait for their share of `budget`.
+    pub fn charge_to(&mut self, budget: Arc<Budget>, is_broker: bool) {
+        (self.budget, self.is_broker) = (Some(budget), is_broker);
+    }
+
     /// Reads once, after [`Self::peek`] has found the frame incomplete. Zero is the end of the stream.
     pub fn poll_fill(&mut self, cx: &mut Context, stream: &mut Stream) -> Poll<io::Result<usize>> {
-        if self.allocated == 0 {
-            self.buffer = POOL
-                .with_borrow_mut(Vec::pop)
-                .unwrap_or_else(|| BytesMut::with_capacity(FIRST_BUFFER));
-            self.allocated = self.buffer.capacity();
-        }
         let held = self.buffer.len();
-        let wanted = match self.buffer.first_chunk::<PREFIX>() {
-            Some(prefix) => PREFIX + u32::from_be_bytes(*prefix) as usize + LOOKAHEAD - held,
-            // The other half leaves room to finish, in place, a frame that this read begins.
-            None => self.allocated / 2,
+        // A read that goes past the frame and comes back short tells the runtime that the socket is
+        // empty, which saves the read that would find so.
+        let end = self
+            .buffer
+            .first_chunk()
+            .map(|prefix| PREFIX + u32::from_be_bytes(*prefix) as usize + PREFIX);
+        let (size, wanted) = match end {
+            None if self.follows_large => (SMALL, PREFIX),
+            Some(end) if end > HUGE && (held >= SMALL || self.is_broker) => (end, end),
+            Some(end)
+                if (SMALL + 1..=HUGE).contains(&end)
+                    && (held >= SMALL || self.is_broker || self.follows_large) =>
+            {
+                (end.next_power_of_two(), end)
+            }
+            _ => (SMALL, SMALL),
         };
-        self.make_room(wanted);
+        ready!(self.poll_buffer(cx, size, end.unwrap_or(wanted).min(size)));
         let outcome = tokio_util::io::poll_read_buf(
             Pin::new(stream),
             cx,
-            &mut (&mut self.buffer).limit(wanted),
+            &mut (&mut self.buffer).limit(wanted - held),
         );
         if outcome.is_pending() {
             self.recycle();
@@ -75,35 +96,61 @@ impl FrameReader {
         outcome
     }
 
-    /// The buffer grows with the bytes that have arrived, not with the length that a peer claims.
-    fn make_room(&mut self, wanted: usize) {
-        let (held, spare) = (self.buffer.len(), self.buffer.capacity() - self.buffer.len());
-        if spare >= wanted || self.buffer.try_reclaim(wanted) {
-            return;
+    /// Makes sure of a buffer of `size`, with room for `needed` bytes from the start of the frame.
+    fn poll_buffer(&mut self, cx: &mut Context, size: usize, needed: usize) -> Poll<()> {
+        let more = needed.saturating_sub(self.buffer.len()).max(1);
+        if self.allocated == size && self.buffer.try_reclaim(more) {
+            return Poll::Ready(());
         }
-        let earned = (held * 128).min(MAX_POOLED_SIZE).max(held * 4).max(FIRST_BUFFER);
-        let size = (held + wanted)
-            .next_power_of_two()
-            .saturating_mul(2)
-            .min(MAX_POOLED_SIZE)
-            .max(held + wanted);
-        if spare == 0 || size <= earned {
-            let mut larger = BytesMut::with_capacity(size.min(earned));
-            larger.extend_from_slice(&self.buffer);
-            (self.allocated, self.buffer) = (larger.capacity(), larger);
+        if self.leasing.is_none() && self.allocated > SMALL {
+            // The next lease must not be awaited while the last one is held.
+            self.move_to(SMALL);
         }
+        if let Some(budget) = self.budget.as_ref().filter(|_| size > SMALL) {
+            let lease = ready!(
+                self.leasing
+                    .get_or_insert_with(|| Box::pin(budget.clone().lease(size)))
+                    .as_mut()
+                    .poll(cx)
+            );
+            self.move_to(size);
+            (self.lease, self.leasing) = (Some(lease), None);
+        } else {
+            self.move_to(size);
+        }
+        Poll::Ready(())
+    }
+
+    fn move_to(&mut self, size: usize) {
+        let pooled = POOL.with_borrow_mut(|pool| {
+            Some(pool.remove(pool.iter().rposition(|buffer| buffer.capacity() == size)?))
+        });
+        let mut next = pooled.unwrap_or_else(|| BytesMut::with_capacity(size));
+        next.extend_from_slice(&self.buffer);
+        self.buffer.clear();
+        self.recycle();
+        (self.buffer, self.allocated, self.lease) = (next, size, None);
     }
 
     /// Gives the buffer back once nothing in it is needed.
     pub fn recycle(&mut self) {
-        if self.allocated == 0 || !self.buffer.is_empty() {
+        if self.allocated == 0
+            || !self.buffer.is_empty()
+            || !self.buffer.try_reclaim(self.allocated)
+        {
             return;
         }
-        if self.allocated > MAX_POOLED_SIZE {
-            *self = Self::default();
-        } else if self.buffer.try_reclaim(self.allocated) {
-            let buffer = std::mem::take(self).buffer;
-            POOL.with_borrow_mut(|pool| pool.extend((pool.len() < MAX_POOLED).then_some(buffer)));
+        let buffer = std::mem::take(&mut self.buffer);
+        (self.allocated, self.lease) = (0, None);
+        if buffer.capacity() <= HUGE {
+            POOL.with_borrow_mut(|pool| {
+                pool.push(buffer);
+                while pool.len() > 32
+                    || pool.iter().map(BytesMut::capacity).sum::<usize>() > MAX_POOLED
+                {
+                    pool.remove(0);
+                }
+            });
         }
     }
 }

@@ -14,6 +14,7 @@ use tokio_rustls::LazyConfigAcceptor;
 use super::Stream;
 use super::frames::foreign_protocol;
 use super::listener::Entrance;
+use super::read_ahead::ReadAhead;
 use super::site::Site;
 use super::upstream::Wanted;
 use crate::session::Fault;
@@ -114,7 +115,7 @@ pub(super) async fn greet(
             )));
         }
     }
-    let hello = LazyConfigAcceptor::new(Acceptor::default(), socket).await;
+    let hello = LazyConfigAcceptor::new(Acceptor::default(), ReadAhead::new(socket)).await;
     let hello = hello.map_err(|error| facts.tls_failure(tls::explain(&error, "client")))?;
     facts.server_name = hello.client_hello().server_name().map(str::to_lowercase);
     let site = route(entrance, facts).map_err(|reason| facts.tls_failure(reason))?;

@@ -1,9 +1,11 @@
 //! The sockets around the session core: listening, connecting to brokers, and moving frames.
 
+mod budget;
 mod connection;
 mod frames;
 mod greeting;
 mod listener;
+mod read_ahead;
 mod relay;
 mod side;
 mod site;
@@ -42,6 +44,7 @@ pub struct Shared {
     pub carries_own_emitter: AtomicBool,
     /// Whether a shutdown ended any session before it was done.
     pub cut_off_a_session: AtomicBool,
+    budget: Arc<budget::Budget>,
     stopping: CancellationToken,
     drain_deadline: OnceLock<Instant>,
 }
@@ -51,6 +54,7 @@ impl Shared {
         Arc::new(Self {
             bus,
             rules: ArcSwap::new(rules),
+            budget: budget::Budget::new(limits.memory_budget.bytes()),
             limits: Arc::new(limits),
             sessions: TaskTracker::new(),
             carries_own_emitter: AtomicBool::new(false),

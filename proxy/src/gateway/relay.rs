@@ -53,11 +53,13 @@ type Wait = Pin<Box<dyn Future<Output = ()> + Send>>;
 impl Relay {
     pub fn new(
         session: Session,
-        client: Peer,
-        broker: Peer,
+        mut client: Peer,
+        mut broker: Peer,
         cluster: Arc<Cluster>,
         shared: Arc<Shared>,
     ) -> Self {
+        client.frames.charge_to(shared.budget.clone(), false);
+        broker.frames.charge_to(shared.budget.clone(), true);
         Self {
             session,
             bytes: (0, 0),
@@ -131,6 +133,7 @@ impl Relay {
                     }
                     self.bytes.0 += length as u64;
                     self.cluster.meters().received.increment(length as u64);
+                    self.session.is_memory_tight = self.shared.budget.is_tight();
                     self.session.request(self.client.peer.frames.take(length), Now::read());
                     if self.session.standing() == Standing::OwnEmitter {
                         self.shared.carries_own_emitter.store(true, Ordering::Relaxed);

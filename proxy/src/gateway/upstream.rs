@@ -17,6 +17,7 @@ use tokio_rustls::TlsConnector;
 
 use super::Stream;
 use super::frames::Peer;
+use super::read_ahead::ReadAhead;
 use crate::oauth::Tokens;
 use crate::session::{Inquiry, UnprovenRoute};
 use crate::tls::{self, Renewable};
@@ -253,7 +254,8 @@ impl Cluster {
         super::connection::tune(&socket)?;
         let Some(config) = &self.tls else { return Ok(Box::new(socket)) };
         let name = ServerName::try_from(address.host.clone()).map_err(io::Error::other)?;
-        let stream = TlsConnector::from(config.current()).connect(name, socket).await;
+        let stream =
+            TlsConnector::from(config.current()).connect(name, ReadAhead::new(socket)).await;
         Ok(Box::new(stream.map_err(|error| io::Error::other(tls::explain(&error, "broker")))?))
     }
 }

@@ -63,6 +63,8 @@ pub struct Session {
     pub to_broker: Outbox,
     pub to_client: Outbox,
     pub recorder: Recorder,
+    /// While set, fetches ask for less, so that they need not queue behind the huge ones.
+    pub is_memory_tight: bool,
     setup: Setup,
     names: Names,
     login: Login,
@@ -92,6 +94,7 @@ impl Session {
             to_client: Outbox::default(),
             rulings: Rulings::of(&recorder),
             watch: None,
+            is_memory_tight: false,
             recorder,
             names: Names::new(setup.topology.clone()),
             setup,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use foldhash::HashMap;
 use kwitness_events::{Decider, Decision, Op, Party, ResourceType};
 use uuid::Uuid;
@@ -283,14 +283,9 @@ pub(super) fn in_clients_version(relayed: &Relayed, frame: Bytes) -> Result<Byte
     if relayed.denials.is_none() || !needs_newer_version(relayed.call) {
         return Ok(frame);
     }
-    let (newer, mut older) =
-        (Inquiry::read(layouts(METADATA, BY_NAME).1, &frame)?, Outbox::default());
-    transcode(newer, relayed.call.response_layout).send(
-        &ResponseHeader::own(relayed.call.correlation_id, false),
-        &frame,
-        &mut older,
-    );
-    Ok(older.copy_to_bytes(older.remaining()))
+    let newer = Inquiry::read(layouts(METADATA, BY_NAME).1, &frame)?;
+    Ok(transcode(newer, relayed.call.response_layout)
+        .to_frame(&ResponseHeader::own(relayed.call.correlation_id, false)))
 }
 
 fn without_records(request: View) -> Draft {

@@ -10,6 +10,9 @@ use crate::audit::Standing;
 use crate::clock::Now;
 use crate::wire::{Draft, Outbox, RequestHeader, ResponseHeader, View};
 
+/// With its headers, the answer fits a buffer of 1 MiB.
+const TIGHT_FETCH: i64 = 960 << 10;
+
 /// All that an emitter needs in order to deliver.
 const EMITTER_APIS: [i16; 7] = [
     api::PRODUCE,
@@ -27,6 +30,18 @@ pub fn standing_of(recorder: &crate::audit::Recorder, frame: &[u8]) -> Standing 
         Ok(header) if EMITTER_APIS.contains(&header.key) => recorder.standing_of(header.client_id),
         _ => Standing::Client,
     }
+}
+
+/// A broker always sends the first batch whole, so a lower limit only takes more round trips.
+fn ask_for_less(fetch: View, header: &[u8]) -> Option<Bytes> {
+    fetch.int("maxBytes").filter(|asked| *asked > TIGHT_FETCH)?;
+    let least = fetch.int("minBytes")?.min(TIGHT_FETCH);
+    Some(
+        Draft::from(fetch)
+            .set_int("maxBytes", TIGHT_FETCH)
+            .set_int("minBytes", least)
+            .to_frame(header),
+    )
 }
 
 impl Session {
@@ -154,6 +169,10 @@ impl Session {
         if self.watch.is_some() {
             relayed.memo = Memo::Watched;
         }
+        let smaller = request
+            .filter(|_| key == api::FETCH && self.is_memory_tight)
+            .and_then(|fetch| ask_for_less(fetch, head));
+        let frame = smaller.as_ref().unwrap_or(frame);
         match request.filter(|_| self.rulings.is_some()) {
             Some(request) => self.forward_by_policy(relayed, request, head, frame, now),
             None => {

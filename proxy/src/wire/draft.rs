@@ -83,6 +83,12 @@ impl<'a> Draft<'a> {
         out.open
     }
 
+    /// The whole frame, in one piece.
+    pub fn to_frame(&self, header: &[u8]) -> Bytes {
+        let body = self.to_bytes();
+        [&((header.len() + body.len()) as u32).to_be_bytes(), header, &body].concat().into()
+    }
+
     /// Appends the whole frame to `outbox`. `source` is the frame that the views came from.
     pub fn send(&self, header: &[u8], source: &Bytes, outbox: &mut Outbox) {
         let mut out = Encoder {

@@ -48,9 +48,11 @@ impl Verifier {
                             .map(|(journal, run)| (*previous, (journal, run.saturating_sub(1)))),
                     );
                 }
-                Statement::Shutdown => drop(all.own_ends.entry(id).or_insert(seq)),
+                Statement::Shutdown => {
+                    all.own_ends.entry(id).or_insert(seq);
+                }
                 Statement::Seal { .. } if all.own_ends.get(&id) == Some(&(seq - 1)) => {
-                    drop(all.own_ends.insert(id, seq))
+                    all.own_ends.insert(id, seq);
                 }
                 _ => {}
             }
