@@ -1,27 +1,41 @@
 use kwitness_events::{Head, Line};
 use uuid::Uuid;
 
-/// Consecutive events of one process.
+/// Events of one process, in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Batch {
     pub(crate) process: Uuid,
     pub(crate) first_seq: u64,
     pub(crate) count: u64,
     pub(crate) lines: Vec<u8>,
+    /// Set when the emitter takes a subset, or another format.
+    pub(crate) shape: Option<Shape>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Shape {
+    pub seqs: Vec<u64>,
+    pub payloads: Vec<u8>,
+    pub media_type: &'static str,
 }
 
 impl Batch {
-    /// The events as JSON, each followed by a line break.
-    pub fn json_lines(&self) -> &[u8] {
-        &self.lines
+    /// The events in the emitter's format, each followed by a line break.
+    pub fn lines(&self) -> &[u8] {
+        self.shape.as_ref().map_or(&self.lines, |shape| &shape.payloads)
+    }
+
+    /// The media type of one event in that format.
+    pub fn media_type(&self) -> &'static str {
+        self.shape.as_ref().map_or("application/json", |shape| shape.media_type)
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        let mut start = 0;
-        memchr::memchr_iter(b'\n', &self.lines).zip(self.first_seq..).map(move |(end, seq)| {
-            let json = &self.lines[start..end];
-            start = end + 1;
-            Record { seq, json }
+        let mut payloads =
+            self.shape.as_ref().map(|shape| shape.seqs.iter().copied().zip(split(&shape.payloads)));
+        split(&self.lines).zip(self.first_seq..).map(move |(json, seq)| {
+            let (seq, payload) = payloads.as_mut().and_then(Iterator::next).unwrap_or((seq, json));
+            Record { seq, json, payload }
         })
     }
 
@@ -34,18 +48,27 @@ impl Batch {
     }
 }
 
+fn split(lines: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', lines)
+        .map(move |end| &lines[std::mem::replace(&mut start, end + 1)..end])
+}
+
 /// One event of a batch.
 #[derive(Clone, Copy, Debug)]
 pub struct Record<'a> {
     pub seq: u64,
     /// The event as JSON, without a line break.
     pub json: &'a [u8],
+    /// The event in the emitter's format.
+    pub payload: &'a [u8],
 }
 
 impl<'a> Record<'a> {
     /// The few fields by which an event is counted and routed.
     pub fn head(&self) -> serde_json::Result<Head<'a>> {
-        serde_json::from_slice(self.json)
+        str::from_utf8(self.json)
+            .map_or_else(|_| serde_json::from_slice(self.json), serde_json::from_str)
     }
 
     /// The whole event, typed. It fails where a rule has omitted a field that the type requires.

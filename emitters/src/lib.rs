@@ -8,11 +8,15 @@ mod batch;
 mod bus;
 mod counter;
 mod emitter;
+mod http;
 pub mod kafka;
 mod log;
+mod otlp;
 pub mod outbound;
 mod queue;
 mod registry;
+mod remote;
+mod shaped;
 pub mod telemetry;
 
 pub use batch::{Batch, Record};

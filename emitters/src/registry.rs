@@ -3,18 +3,47 @@ use std::sync::Arc;
 
 use anyhow::Context as _;
 use kwitness_config::{EmitterConfig, Error, Servers, Settings};
+use kwitness_events::format::{self, Format};
 
-use crate::{Context, Emitter, EmitterFactory, counter, kafka, log};
+use crate::shaped::Shaped;
+use crate::{Context, Emitter, EmitterFactory, counter, http, kafka, log, otlp};
 
 type Validate = Box<dyn Fn(&Settings) -> Result<Box<dyn Plan>, Error> + Send + Sync>;
 
-/// The types of emitter that a binary knows.
-pub struct Registry(BTreeMap<&'static str, Validate>);
+/// The types of emitter and the formats that a binary knows.
+pub struct Registry {
+    factories: BTreeMap<&'static str, Validate>,
+    formats: Vec<Arc<dyn Format>>,
+}
 
 impl Registry {
-    /// The emitters that ship with kwitness.
+    /// Those that ship with kwitness.
     pub fn builtin() -> Self {
-        Self(BTreeMap::new()).with(log::Factory).with(counter::Factory).with(kafka::Factory)
+        let empty = Self { factories: BTreeMap::new(), formats: format::builtin() };
+        empty
+            .with(log::Factory)
+            .with(counter::Factory)
+            .with(kafka::Factory)
+            .with(http::Factory)
+            .with(otlp::Factory)
+    }
+
+    /// Adds a format, or replaces the one of the same name.
+    pub fn with_format(mut self, format: impl Format) -> Self {
+        self.formats.insert(0, Arc::new(format));
+        self
+    }
+
+    fn format(&self, config: &EmitterConfig) -> Result<Option<Arc<dyn Format>>, Error> {
+        let Some(name) = &config.format else { return Ok(None) };
+        let known: Vec<_> = [format::JSON]
+            .into_iter()
+            .chain(self.formats.iter().map(|format| format.name()))
+            .collect();
+        let found = self.formats.iter().find(|format| format.name() == name).cloned();
+        found.map(Some).ok_or_else(|| {
+            config.shared.error("format", Error::unknown_name("format", name, &known))
+        })
     }
 
     /// Adds a type, or replaces the one of the same name.
@@ -24,7 +53,7 @@ impl Registry {
             let config = factory.validate(settings)?;
             Ok(Box::new((factory.clone(), config)) as Box<dyn Plan>)
         };
-        self.0.insert(F::KIND, Box::new(validate));
+        self.factories.insert(F::KIND, Box::new(validate));
         self
     }
 
@@ -36,12 +65,15 @@ impl Registry {
     ) -> Result<Vec<Prepared>, Error> {
         let mut prepared = Vec::new();
         for config in configs {
-            if let Some(validate) = self.0.get(config.kind.as_str()) {
-                prepared
-                    .push(Prepared { config: config.clone(), plan: validate(&config.settings)? });
+            if let Some(validate) = self.factories.get(config.kind.as_str()) {
+                prepared.push(Prepared {
+                    config: config.clone(),
+                    format: self.format(config)?,
+                    plan: validate(&config.settings)?,
+                });
                 continue;
             }
-            let known: Vec<_> = self.0.keys().copied().collect();
+            let known: Vec<_> = self.factories.keys().copied().collect();
             let unknown =
                 config.settings.error("", Error::unknown_name("emitter", &config.kind, &known));
             if !config.optional {
@@ -56,6 +88,7 @@ impl Registry {
 /// An emitter whose settings are valid.
 pub struct Prepared {
     pub config: EmitterConfig,
+    format: Option<Arc<dyn Format>>,
     plan: Box<dyn Plan>,
 }
 
@@ -69,7 +102,12 @@ impl Prepared {
     }
 
     pub fn build(&self, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
-        self.plan.build(context).with_context(|| format!("emitter {}", self.config.name))
+        let EmitterConfig { name, events, .. } = self.config.clone();
+        let inner = self.plan.build(context).with_context(|| format!("emitter {name}"))?;
+        Ok(match (events, self.format.clone()) {
+            (None, None) => inner,
+            (events, format) => Box::new(Shaped { inner, name, events, format }),
+        })
     }
 }
 

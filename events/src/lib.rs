@@ -5,6 +5,8 @@
 mod body;
 pub mod chain;
 mod event;
+mod fields;
+pub mod format;
 mod json;
 mod line;
 mod offsets;
@@ -17,6 +19,7 @@ mod vocabulary;
 
 pub use body::*;
 pub use event::{Coalesced, Event, Process, RequestRef, Session};
+pub use fields::Fields;
 pub use json::{LineWriter, write_json};
 pub use line::{Head, Line, Stamp};
 pub use offsets::{OffsetRange, Offsets};

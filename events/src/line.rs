@@ -26,6 +26,10 @@ pub struct Line {
     /// SHA-256 of the line before, in hexadecimal. A process's first event has it only with a journal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prev: Option<String>,
+    // It comes first because it leaves its fields in place, and `session` takes those that it knows.
+    #[serde(flatten)]
+    #[schemars(skip)]
+    pub body: Body,
     #[serde(flatten)]
     #[schemars(skip)]
     pub session: Option<Session>,
@@ -35,9 +39,6 @@ pub struct Line {
     #[serde(flatten)]
     #[schemars(skip)]
     pub coalesced: Option<Coalesced>,
-    #[serde(flatten)]
-    #[schemars(skip)]
-    pub body: Body,
 }
 
 /// The fields by which an event is counted and routed. Cheaper to parse than a [`Line`].

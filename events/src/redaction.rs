@@ -43,7 +43,7 @@ const NAMES: &[&str] = &[
     "entityName",
 ];
 /// Fields that hold a client's address.
-const ADDRESSES: &[&str] = &["peerAddress", "host", "hostFilter"];
+const ADDRESSES: &[&str] = &["peerAddress", "peerIp", "host", "hostFilter"];
 /// A broker's message can repeat any of them.
 const MESSAGE: &str = "errorMessage";
 

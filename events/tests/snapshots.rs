@@ -67,6 +67,7 @@ fn example(kind: Kind) -> Body {
             mechanism: Some("PLAIN".into()),
             reason: "the broker refused the login: SASL_AUTHENTICATION_FAILED".into(),
             reauthentication: true,
+            peer_ip: Some("10.1.2.3".into()),
         }),
         Kind::ConfigReload => Body::ConfigReload(ConfigReload {
             outcome: ReloadOutcome::Success,
@@ -86,6 +87,7 @@ fn example(kind: Kind) -> Body {
             error: None,
             validate_only: false,
             admin_like: false,
+            retention_ms: Some(60_000),
             request: Some(
                 serde_json::json!({"configs": [{"name": "retention.ms", "configOperation": "SET", "value": "60000"}]}),
             ),
@@ -108,6 +110,14 @@ fn example(kind: Kind) -> Body {
             resource_type: ResourceType::Topic,
             resource_name: Some("payments".into()),
             topic_id: None,
+        }),
+        Kind::ManagementRequest => Body::ManagementRequest(ManagementRequest {
+            peer_address: "10.1.2.3:51544".into(),
+            method: "GET".into(),
+            path: "/admin".into(),
+            status: 404,
+            outcome: ManagementOutcome::NotFound,
+            suppressed: None,
         }),
         Kind::ClientSessionExpired => Body::ClientSessionExpired(SessionExpired {}),
         Kind::ClientTlsHandshakeSuccess => Body::ClientTlsHandshakeSuccess(TlsSuccess {
@@ -230,4 +240,21 @@ fn text_from_a_client_cannot_split_a_line_or_steer_a_terminal() {
         serde_json::from_str::<Line>(&line).unwrap().session.unwrap().client_id.unwrap(),
         hostile
     );
+}
+
+#[test]
+fn every_event_has_its_line_of_text() {
+    let mut text = Vec::new();
+    for &kind in Kind::ALL {
+        format::Format::write(
+            &format::Text,
+            line(example(kind), "billing\n\"x").trim_end().as_bytes(),
+            &mut text,
+        )
+        .unwrap();
+        text.push(b'\n');
+    }
+    insta::with_settings!({omit_expression => true, prepend_module_to_snapshot => false}, {
+        insta::assert_snapshot!("text", String::from_utf8(text).unwrap());
+    });
 }

@@ -46,7 +46,17 @@ fn main() {
     );
 
     let public = format!("{}.pub", key.display());
-    for (what, args) in [("`verify`", vec!["verify", "--whole", "--key", &public])] {
+    for (what, args) in [
+        ("`verify`", vec!["verify", "--whole", "--key", &public]),
+        (
+            "`query`, for one offset",
+            vec!["query", "--topic", "payments", "--partition", "3", "--offset", "4711"],
+        ),
+        ("`query`, for a principal with no events", vec!["query", "--principal", "mallory"]),
+        ("`query`, every event as JSON", vec!["query"]),
+        ("`query`, every event as CSV", vec!["query", "--format", "csv"]),
+        ("`query --summary`, every event", vec!["query", "--summary"]),
+    ] {
         let rate = median(|| {
             let start = Instant::now();
             run(kwitness(&args).arg(&log).stdout(std::process::Stdio::null()));

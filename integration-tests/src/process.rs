@@ -96,3 +96,10 @@ pub fn cpu_seconds(pid: u32) -> f64 {
         .sum::<u64>() as f64
         / 1e9
 }
+
+/// One of the programs in `integration-tests/python`.
+pub fn python(program: &str) -> Command {
+    let mut command = Command::new(crate::repository().join("target/venv/bin/python"));
+    command.arg(crate::repository().join("integration-tests/python").join(program));
+    command
+}

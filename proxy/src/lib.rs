@@ -18,6 +18,7 @@ mod server;
 mod session;
 #[cfg(test)]
 mod testing;
+mod throttle;
 mod tls;
 mod topology;
 mod wire;

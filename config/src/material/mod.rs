@@ -43,13 +43,23 @@ pub struct Identity {
     pub pkcs8: Vec<u8>,
 }
 
+impl Certificates {
+    pub fn pem(&self) -> String {
+        self.der.iter().map(|der| pem("CERTIFICATE", der)).collect()
+    }
+}
+
 impl Identity {
     pub fn key_pem(&self) -> String {
-        format!(
-            "-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n",
-            openssl::base64::encode_block(&self.pkcs8)
-        )
+        pem("PRIVATE KEY", &self.pkcs8)
     }
+}
+
+fn pem(label: &str, der: &[u8]) -> String {
+    format!(
+        "-----BEGIN {label}-----\n{}\n-----END {label}-----\n",
+        openssl::base64::encode_block(der)
+    )
 }
 
 impl ClientTls {

@@ -1,3 +1,4 @@
+use kwitness_events::Kind;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
@@ -12,6 +13,10 @@ pub struct EmitterConfig {
     /// Unique. It defaults to the kind, numbered from the second of that kind.
     pub name: String,
     pub optional: bool,
+    pub events: Option<Vec<Kind>>,
+    pub format: Option<String>,
+    /// The keys above as they were written, for placing errors.
+    pub shared: Settings,
     pub settings: Settings,
 }
 
@@ -24,10 +29,14 @@ sections! {
         pub name: String,
         /// Skip the emitter when this build does not know its type. Default: false.
         pub optional: bool,
+        /// Only these events. Default: all.
+        pub events: Option<Vec<Kind>>,
+        /// Default: `json`.
+        pub format: Option<String>,
     }
 }
 
-const SHARED_KEYS: &[&str] = &["name", "optional"];
+const SHARED_KEYS: &[&str] = &["name", "optional", "events", "format"];
 
 impl EmitterConfig {
     /// Emitters keep their part of the document, which serde cannot hand over.
@@ -53,11 +62,14 @@ impl EmitterConfig {
         if let Value::Map(entries) = &mut settings.value {
             shared.extend(entries.extract_if(.., |entry| is_shared(entry)));
         }
-        let keys: EmitterKeys =
-            Settings(Node { value: Value::Map(shared), ..item.clone() }).parse()?;
-        if !keys.name.is_empty() {
-            crate::validate::check_name(&keys.name).map_err(|cause| item.error(cause))?;
+        let shared = Settings(Node { value: Value::Map(shared), ..item.clone() });
+        let EmitterKeys { name, optional, events, format } = shared.parse()?;
+        if !name.is_empty() {
+            crate::validate::check_name(&name).map_err(|cause| shared.error("name", cause))?;
         }
-        Ok(Self { kind, name: keys.name, optional: keys.optional, settings: Settings(settings) })
+        let format = format
+            .map(|format| format.trim().to_lowercase())
+            .filter(|format| format != kwitness_events::format::JSON);
+        Ok(Self { kind, name, optional, events, format, shared, settings: Settings(settings) })
     }
 }

@@ -137,18 +137,24 @@ impl Outlet {
 pub struct Delivery {
     outlet: Arc<Outlet>,
     process: Uuid,
+    pub(super) wait: std::cell::Cell<Duration>,
     /// Each rejected event, the digest of the one before, and whether the trail should say so.
     rejected: RefCell<Vec<(u64, Option<String>, bool)>>,
 }
 
 impl Delivery {
     pub(super) fn new(outlet: Arc<Outlet>, process: Uuid) -> Self {
-        Self { outlet, process, rejected: RefCell::default() }
+        Self { outlet, process, wait: Default::default(), rejected: RefCell::default() }
     }
 
     /// Reports trouble that the emitter is still working to overcome.
     pub fn failing(&self, cause: &str) {
         self.outlet.failing(cause);
+    }
+
+    /// If the batch fails, it is not offered again before this long, up to an hour.
+    pub fn retry_after(&self, wait: Duration) {
+        self.wait.set(wait.min(Duration::from_secs(3600)));
     }
 
     /// Whether the bus has given up on this batch. An emitter that waits long should look often.

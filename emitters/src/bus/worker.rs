@@ -68,7 +68,7 @@ impl Worker {
                 Err(_) => self.outlet.failing("it panicked"),
             }
             self.shared.announce_progress();
-            self.pause(retry);
+            self.pause(retry.max(delivery.wait.get()));
             retry = LONGEST_RETRY.min(retry * 2);
         }
     }

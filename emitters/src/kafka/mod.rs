@@ -179,7 +179,7 @@ fn send(
         loop {
             acks.expect_one();
             let Err((error, _)) =
-                producer.send(BaseRecord::to(topic).key(key).payload(record.json))
+                producer.send(BaseRecord::to(topic).key(key).payload(record.payload))
             else {
                 break;
             };

@@ -60,8 +60,7 @@ impl LogFile {
 
 impl Emitter for LogFile {
     fn emit(&mut self, batch: &Batch, _: &Delivery) -> anyhow::Result<()> {
-        self.write(batch.json_lines())
-            .with_context(|| format!("cannot write {}", self.path.display()))
+        self.write(batch.lines()).with_context(|| format!("cannot write {}", self.path.display()))
     }
 
     fn reopen(&mut self) {

@@ -22,16 +22,7 @@ pub(crate) struct Factory;
 pub(crate) struct Config {
     /// `None` is stdout.
     to: Option<FilePath>,
-    #[serde(default)]
-    format: Format,
     rotate: Option<Rotation>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase")]
-enum Format {
-    #[default]
-    Json,
 }
 
 impl EmitterFactory for Factory {
@@ -68,7 +59,6 @@ impl EmitterFactory for Factory {
     }
 
     fn build(&self, config: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
-        let Format::Json = config.format;
         Ok(match &config.to {
             Some(path) => {
                 Box::new(LogFile::open(&path.0, config.rotate.clone(), context.has_journal)?)
@@ -102,7 +92,7 @@ impl Emitter for Stdout {
         // `Stdout` would buffer, and would report success on a closed one.
         let lock = io::stdout().lock();
         let mut out = std::fs::File::from(lock.as_fd().try_clone_to_owned().context("stdout")?);
-        while let Some(rest @ [_, ..]) = batch.json_lines().get(self.written..) {
+        while let Some(rest @ [_, ..]) = batch.lines().get(self.written..) {
             match out.write(rest) {
                 Ok(0) => anyhow::bail!("stdout takes no more bytes"),
                 Ok(count) => self.written += count,

@@ -77,6 +77,7 @@ impl Reader {
                     first_seq: wanted,
                     count: 0,
                     lines: Vec::new(),
+                    shape: None,
                 };
                 let batch = batch.get_or_insert_with(empty);
                 batch.count += frame.count;

@@ -172,7 +172,7 @@ impl Process {
                         .map(|seq| Position { seq, ..after })
                         .collect();
                     assert_eq!(
-                        batch.json_lines(),
+                        batch.lines(),
                         positions.iter().copied().map(line).collect::<String>().as_bytes()
                     );
                     got.extend(positions);

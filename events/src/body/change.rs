@@ -26,6 +26,8 @@ fields! {
         /// Present for a new ACL that grants power over the cluster, or over all resources of a type.
         #[serde(default, skip_serializing_if = "is_false")]
         pub admin_like: bool,
+        /// From the level `request`: the `retention.ms` that a change of configuration sets, as a number.
+        pub retention_ms: Option<i64>,
         /// From the level `request`: what was asked, in the fields of Kafka's protocol.
         pub request: Option<Value>,
         /// From the level `response`: what was answered.

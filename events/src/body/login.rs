@@ -21,6 +21,8 @@ fields! {
         pub attempted_authorized_id: Option<String>,
         /// The SASL mechanism that the client asked for.
         pub mechanism: Option<String>,
+        /// `peerAddress` without its port, for counting attempts by address.
+        pub peer_ip: Option<String>,
         /// Why the login failed.
         pub reason: String,
         /// Present when the session had logged in before.

@@ -93,6 +93,8 @@ events! {
     Process ProxyCleanShutdown(ProxyCleanShutdown) v 1,
     /// The configuration was read again, on SIGHUP.
     Process ConfigReload(ConfigReload) v 1,
+    /// The management port got a request that is no scrape and no probe.
+    Process ManagementRequest(ManagementRequest) v 1,
     /// One emitter will never deliver a range of events.
     Process EventsDropped(EventsDropped) v 1,
     /// A signature over all events so far. It needs `audit.signingKey`.

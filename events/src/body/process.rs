@@ -73,6 +73,21 @@ fields! {
         pub reason: Option<String>,
     }
 
+    pub struct ManagementRequest {
+        /// Who asked.
+        pub peer_address: String,
+        /// The HTTP method.
+        pub method: String,
+        /// The path, without its query and cut to 256 bytes.
+        pub path: String,
+        /// The HTTP status of the answer.
+        pub status: u16,
+        /// Why it was not served.
+        pub outcome: ManagementOutcome,
+        /// How many such requests before this one went without an event, because they came too fast.
+        pub suppressed: Option<u64>,
+    }
+
     pub struct EventsDropped {
         /// The emitter that missed the events. Other emitters may have them.
         pub emitter: String,
@@ -106,6 +121,11 @@ words! {
         Clean,
         /// Without it.
         Crash,
+    }
+
+    pub enum ManagementOutcome {
+        NotFound,
+        MethodNotAllowed,
     }
 
     pub enum ReloadOutcome {

@@ -16,7 +16,12 @@ use kwitness_integration_tests::*;
 use rdkafka::consumer::{CommitMode, Consumer};
 use serde_json::json;
 
-fn set(resource_type: i8, name: &str, key: &str, value: &str) -> IncrementalAlterConfigsRequest {
+pub fn set(
+    resource_type: i8,
+    name: &str,
+    key: &str,
+    value: &str,
+) -> IncrementalAlterConfigsRequest {
     let config = AlterableConfig::default().with_name(text(key)).with_value(Some(text(value)));
     let resource = AlterConfigsResource::default()
         .with_resource_type(resource_type)

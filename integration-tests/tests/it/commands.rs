@@ -102,10 +102,19 @@ fn the_example_configurations_are_valid() {
         .map(|entry| entry.unwrap().path())
         .collect();
     assert!(examples.len() >= 2);
-    for example in examples {
+    for example in
+        examples.into_iter().chain([repository().join("deploy/kubernetes/kwitness.yaml")])
+    {
         let launch = Launch::new("")
             .config(&fs::read_to_string(&example).unwrap())
-            .variable("AUDIT_PASSWORD", "x");
+            .variable("AUDIT_PASSWORD", "x")
+            .variable("POD_NAME", "kwitness-0")
+            .variable("POD_NAMESPACE", "kafka");
+        let launch = if example.ends_with("kubernetes/kwitness.yaml") {
+            launch.set("audit.signingKey", "audit.key")
+        } else {
+            launch
+        };
         run(kwitness(&["keygen"]).arg(launch.path("audit.key")));
         let (code, stderr) = failure(launch.command("check").arg("--offline"));
         assert_eq!((code, stderr.as_str()), (0, ""), "{example:?}");
@@ -162,4 +171,19 @@ fn the_layouts_are_those_of_the_newest_kafka() {
         "proxy/src/wire/layouts.txt",
         &run(Command::new("python3").arg(repository().join("scripts/layouts.py")).arg(jar)),
     );
+}
+
+#[test]
+#[ignore = "needs strip and tar"]
+fn the_release_archive_holds_a_binary_that_runs_the_demo_and_its_completions() {
+    let archive = run(Command::new(repository().join("scripts/release")).arg(proxy::binary()));
+    let completions = run(Command::new("tar").args([
+        "--extract",
+        "--to-stdout",
+        "--wildcards",
+        "--file",
+        archive.trim(),
+        "*/completions/kwitness.bash",
+    ]));
+    assert!(completions.contains("--audit-output"));
 }

@@ -3,12 +3,15 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod alerts;
 mod changes;
+mod collectors;
 mod commands;
 mod crashes;
 mod decisions;
 mod emitters;
 mod feedback;
+mod formats;
 mod identity;
 mod journal;
 mod load_balancer;
@@ -16,6 +19,7 @@ mod log_files;
 mod logins;
 mod offsets;
 mod policy;
+mod query;
 mod reload;
 mod routing;
 mod rules;

@@ -342,6 +342,7 @@ impl Recorder {
         let mut event = self.event(timestamp, request, coalesced, body);
         let (level, redaction) = self.rules.treatment(&event, self.peer);
         if let Body::AdminChange(change) = &mut event.body {
+            change.retention_ms.take_if(|_| level < Level::Request);
             let bodies = [
                 (Level::Request, &mut change.request),
                 (Level::Response, &mut change.response),

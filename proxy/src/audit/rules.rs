@@ -130,6 +130,10 @@ impl Rules {
         self.is_own_topic(topic) || self.config.trail_topics.iter().any(|other| other == topic)
     }
 
+    pub fn default_redaction(&self) -> Option<Arc<Redaction>> {
+        self.redactions.last().cloned().flatten()
+    }
+
     /// How much of an event is recorded, and what of that is hidden.
     pub fn treatment(&self, event: &Event, peer: IpAddr) -> (Level, &Option<Arc<Redaction>>) {
         let rules = &self.config.rules;

@@ -13,6 +13,9 @@ use crate::gateway::{self, Cluster, Discovery};
 use crate::plan::Plan;
 
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  kwitness check --config kwitness.yaml
+  kwitness check --config kwitness.yaml --offline && systemctl reload kwitness")]
 pub(super) struct Args {
     #[command(flatten)]
     source: SourceArgs,

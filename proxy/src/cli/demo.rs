@@ -1,5 +1,6 @@
 //! `kwitness demo`: librdkafka's mock cluster, the real proxy, and real clients.
 
+use std::io::IsTerminal;
 use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
@@ -26,6 +27,9 @@ pub(super) struct Args {
     /// Exit after the sample traffic
     #[arg(long)]
     once: bool,
+    /// The format of the events: json, text, ocsf or cloudevents [default: text on a terminal, else json]
+    #[arg(long)]
+    format: Option<String>,
 }
 
 pub(super) fn demo(args: Args, registry: &Registry) -> anyhow::Result<()> {
@@ -37,6 +41,12 @@ pub(super) fn demo(args: Args, registry: &Registry) -> anyhow::Result<()> {
         .topic_error("salaries", RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED)?;
     let (brokers, management) = (cluster.bootstrap_servers(), free_ports()?);
     let gateway = format!("127.0.0.1:{}", management + 2);
+    let format =
+        serde_json::json!(args.format.as_deref().unwrap_or(if std::io::stdout().is_terminal() {
+            "text"
+        } else {
+            "json"
+        }));
     let config = format!(
         "instanceName: demo
 management: {{listen: '127.0.0.1:{management}'}}
@@ -45,7 +55,7 @@ virtualClusters:
     target: {{bootstrapServers: '{brokers}'}}
     gateways: [{{listen: '{gateway}', nodeIds: [1-3]}}]
 audit:
-  emitters: [log, metrics, kafka: {{bootstrapServers: '{brokers}'}}]
+  emitters: [log: {{format: {format}}}, metrics, kafka: {{bootstrapServers: '{brokers}'}}]
 "
     );
     let plan = Plan::load(&Source::text(config), registry, None)?;
@@ -57,6 +67,7 @@ audit:
         let traffic = tokio::task::spawn_blocking(move || sample_traffic(&address)).await?;
         if traffic.is_ok() && !args.once {
             server.flush().await;
+            let program = std::env::args().next().unwrap_or_default();
             note(format_args!(
                 "
 The demo is running. Every request through it shows above. Press Ctrl-C to stop.
@@ -68,7 +79,7 @@ Try, in another terminal:
 
   curl -s http://127.0.0.1:{management}/metrics | grep audit_events
   echo hello | kcat -b {gateway} -t payments -P
-  kcat -b {gateway} -t {DEFAULT_TOPIC} -C -e
+  {program} query --topic payments --summary kafka://{gateway}/{DEFAULT_TOPIC}
 "
             ));
             stop.received().await;

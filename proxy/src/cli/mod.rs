@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod query;
 mod run;
 mod source;
 mod trail;
@@ -10,7 +11,7 @@ mod verify;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use kwitness_emitters::Registry;
 
 /// A Kafka proxy that records who connected, what they were allowed, and which offsets they touched.
@@ -26,6 +27,8 @@ Examples:
   kwitness demo
   kwitness run --bootstrap localhost:9092
   kwitness check --config kwitness.yaml && kwitness run --config kwitness.yaml
+  kwitness query --topic payments --partition 3 --offset 4711 audit.jsonl
+  kwitness verify --key audit.key.pub audit.jsonl
 
 Exit codes: 0 success, 1 failure, 2 bad usage or configuration.";
 
@@ -41,6 +44,10 @@ enum Command {
     Keygen { path: std::path::PathBuf },
     /// Prove that a trail is whole and untouched
     Verify(verify::Args),
+    /// Answer who did what, from a trail
+    Query(query::Args),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
     /// Print a JSON Schema
     Schema { of: Schema },
 }
@@ -59,6 +66,8 @@ pub fn main(registry: Registry) -> ExitCode {
         Command::Demo(args) => demo::demo(args, &registry),
         Command::Run(args) => run::run(args, &registry),
         Command::Keygen { path } => verify::keygen(&path),
+        Command::Query(args) => query::query(args),
+        Command::Completions { shell } => completions(shell),
         Command::Verify(args) => verify::verify(args),
         Command::Check(args) => check::check(args, &registry),
         Command::Schema { of: Schema::Events } => {
@@ -78,6 +87,12 @@ pub fn main(registry: Registry) -> ExitCode {
     }
     note(format_args!("error: {}", kwitness_events::text::printable(&format!("{error:#}"))));
     ExitCode::from(if error.is::<kwitness_config::Error>() || error.is::<Usage>() { 2 } else { 1 })
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "kwitness", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }
 
 /// An argument that clap cannot judge is wrong.

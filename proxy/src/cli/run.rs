@@ -6,6 +6,10 @@ use crate::plan::Plan;
 use crate::server::Server;
 
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  kwitness run --bootstrap localhost:9092
+  kwitness run --bootstrap kafka:9092 --listen 0.0.0.0:9192 --audit-output audit.jsonl
+  kwitness run --config kwitness.yaml --set audit.coalesce.offsets=0s")]
 pub(super) struct Args {
     #[command(flatten)]
     source: SourceArgs,

@@ -46,6 +46,7 @@ pub(super) struct Relay {
     /// In strict delivery: the ticket that bytes wait for.
     storing: Option<(u64, Wait)>,
     is_off_record: bool,
+    has_run: bool,
 }
 
 type Wait = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -73,6 +74,7 @@ impl Relay {
             keys: None,
             storing: None,
             is_off_record: false,
+            has_run: false,
             shared,
         }
     }
@@ -91,7 +93,12 @@ impl Relay {
     }
 
     fn poll(&mut self, cx: &mut Context) -> Poll<Stop> {
-        if self.stopping.take_if(|stopping| stopping.as_mut().poll(cx).is_ready()).is_some() {
+        // Polling the token takes locks. The task's waker never changes, so once is enough to be woken.
+        let may_be_stopping =
+            !std::mem::replace(&mut self.has_run, true) || self.shared.is_stopping();
+        if may_be_stopping
+            && self.stopping.take_if(|stopping| stopping.as_mut().poll(cx).is_ready()).is_some()
+        {
             if self.session.standing() == Standing::OwnEmitter {
                 return Poll::Ready(Stop::EmitterOutlivesShutdown);
             }

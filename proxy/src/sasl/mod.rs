@@ -157,6 +157,7 @@ impl Attempt {
         Outcome::Failure(SaslFailure {
             attempted_authorized_id: self.claim.name.clone(),
             mechanism: Some(self.name.clone()),
+            peer_ip: None,
             reason: reason.into(),
             reauthentication,
         })

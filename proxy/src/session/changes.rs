@@ -96,6 +96,10 @@ impl Session {
                     validate_only: request.flag("validateOnly"),
                     admin_like: change.action == Action::CreateAcl
                         && entry.structure().is_some_and(grants_wide_power),
+                    retention_ms: entry
+                        .structure()
+                        .filter(|_| change.action == Action::AlterConfig)
+                        .and_then(new_retention),
                     request: Some(what_was_asked(request, entry, change)),
                     response: None,
                     before: None,
@@ -309,6 +313,15 @@ fn acl_subject(acl: View) -> Subject {
         name: acl.text("resourceName").or(acl.text("resourceNameFilter")).map(Into::into),
         topic_id: None,
     }
+}
+
+/// Alert rules cannot look into a list of settings, and this is the one that destroys data.
+fn new_retention(resource: View) -> Option<i64> {
+    let is_set = |config: &View| {
+        matches!(config.text("name"), Some("retention.ms" | "log.retention.ms"))
+            && config.int("configOperation").unwrap_or(0) == 0
+    };
+    resource.each("configs").filter(is_set).last()?.text("value")?.trim().parse().ok()
 }
 
 fn grants_wide_power(acl: View) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use kwitness_events::{Body, Party, SessionExpired};
+use kwitness_events::{Body, Party, SaslFailure, SessionExpired};
 
 use super::Session;
 use super::exchange::{Call, Exchange, Memo};
@@ -175,7 +175,10 @@ impl Session {
     ) {
         let body = match outcome {
             None => return,
-            Some(Outcome::Failure(failure)) => Body::ClientSaslAuthFailure(failure),
+            Some(Outcome::Failure(failure)) => Body::ClientSaslAuthFailure(SaslFailure {
+                peer_ip: Some(self.recorder.peer().to_string()),
+                ..failure
+            }),
             Some(Outcome::Success(success, groups)) => {
                 let user = success.authorized_id.as_ref().map(|name| format!("User:{name}"));
                 let principal = user.or_else(|| {

@@ -1,0 +1,152 @@
+use std::io::{BufWriter, IsTerminal};
+
+use clap::ValueEnum;
+use kwitness_events::text::printable;
+use kwitness_events::{Action, Kind, Timestamp, schema};
+use kwitness_trail::query::{Answer, Filter, Peer, Query, Style};
+
+use super::note;
+use super::trail::{TrailArgs, time};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  Who read offset 4711 of payments/3? With --event Write: who wrote it?
+    kwitness query --event Read --topic payments --partition 3 --offset 4711 /var/log/kwitness
+  What did a leaked account touch last night?
+    kwitness query --principal alice --since 12h --summary /var/log/kwitness
+  Which addresses failed to log in?
+    kwitness query --event ClientSaslAuthFailure --summary /var/log/kwitness
+  Who deleted this topic?
+    kwitness query --topic payments --action deleteTopic kafka://audit-1:9092/kwitness-audit")]
+pub(super) struct Args {
+    /// A proven identity, with or without User:. * and ? are wildcards
+    #[arg(long = "principal", value_name = "NAME")]
+    principals: Vec<String>,
+    /// * and ? are wildcards
+    #[arg(long = "topic", value_name = "NAME")]
+    topics: Vec<String>,
+    #[arg(long)]
+    partition: Option<i32>,
+    /// Reads, writes and deletions that cover this offset
+    #[arg(long)]
+    offset: Option<i64>,
+    /// Event names, separated by commas
+    #[arg(long = "event", value_name = "NAME", value_delimiter = ',', value_parser = event)]
+    events: Vec<String>,
+    /// Kinds of change, such as deleteTopic
+    #[arg(long = "action", value_name = "NAME", value_delimiter = ',', value_parser = action)]
+    actions: Vec<String>,
+    /// A session id, or its start
+    #[arg(long, value_name = "ID")]
+    session: Option<String>,
+    /// The client's address, with or without a port, or its network
+    #[arg(long = "peer", value_name = "ADDRESS")]
+    peers: Vec<Peer>,
+    /// A time such as 2026-12-20T09:15:00Z, a date, or a length of time before now such as 12h
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    since: Option<Timestamp>,
+    /// Like --since. A date means the midnight that it starts with
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    until: Option<Timestamp>,
+    /// [default: table on a terminal, else json]
+    #[arg(long, value_enum, ignore_case = true)]
+    format: Option<Format>,
+    /// One row for each principal, topic, partition and event, with merged offsets
+    #[arg(long)]
+    summary: bool,
+    /// Print events as they are read, as for `tail -f`
+    #[arg(long, conflicts_with = "summary")]
+    unsorted: bool,
+    #[command(flatten)]
+    trail: TrailArgs,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Table,
+    Json,
+    Csv,
+}
+
+fn one_of(what: &str, given: &str, known: &[&str]) -> Result<String, String> {
+    let found = known.iter().find(|name| name.eq_ignore_ascii_case(given.trim()));
+    found
+        .map(|name| name.to_string())
+        .ok_or_else(|| kwitness_config::Error::unknown_name(what, given, known))
+}
+
+fn event(given: &str) -> Result<String, String> {
+    one_of("event", given, &Kind::ALL.iter().map(|kind| kind.name()).collect::<Vec<_>>())
+}
+
+fn action(given: &str) -> Result<String, String> {
+    let schema = schema::fields_of::<Action>();
+    one_of(
+        "action",
+        given,
+        &schema["enum"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|name| name.as_str())
+            .collect::<Vec<_>>(),
+    )
+}
+
+pub(super) fn query(args: Args) -> anyhow::Result<()> {
+    let Args {
+        principals,
+        topics,
+        partition,
+        offset,
+        events,
+        actions,
+        session,
+        peers,
+        since,
+        until,
+        ..
+    } = args;
+    if since.zip(until).is_some_and(|(since, until)| since > until) {
+        return Err(super::Usage("--since is later than --until".into()).into());
+    }
+    let filter = Filter {
+        principals,
+        topics,
+        partition,
+        offset,
+        events,
+        actions,
+        session,
+        peers,
+        since,
+        until,
+    };
+    let style = match args.format {
+        Some(Format::Csv) => Style::Csv,
+        Some(Format::Table) => Style::Table,
+        None if std::io::stdout().is_terminal() => Style::Table,
+        Some(Format::Json) | None => Style::Json,
+    };
+    let answer = match (args.summary, args.unsorted) {
+        (true, _) => Answer::Summary,
+        (_, true) => Answer::EventsAsRead,
+        _ => Answer::Events,
+    };
+    let mut query = Query::new(
+        filter,
+        answer,
+        style,
+        BufWriter::with_capacity(1 << 18, std::io::stdout().lock()),
+    );
+    args.trail.read(&mut query)?;
+    let outcome = query.finish()?;
+    outcome
+        .warnings
+        .iter()
+        .for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+    if outcome.matches == 0 {
+        note(format_args!("no event matches"));
+    }
+    Ok(())
+}
