@@ -35,7 +35,7 @@ declare! {
     counter audit_events(event, virtual_cluster) = "kwitness_audit_events_total";
     /// Client connections accepted.
     counter connections(virtual_cluster) = "kwitness_connections_total";
-    /// Connections closed before they became sessions, and so without events.
+    /// Connections closed before they became sessions. `reason` is `queue_full`, `stopping` or the key of a limit.
     counter turned_away(reason) = "kwitness_connections_turned_away_total";
     /// Client connections open now.
     gauge open_connections(virtual_cluster) = "kwitness_open_connections";

@@ -25,3 +25,11 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     }
     out.into()
 }
+
+/// At most `limit` bytes of the text, and `…` when that is not all of it.
+pub fn clipped(text: &str, limit: usize) -> Cow<'_, str> {
+    match text.len() <= limit {
+        true => text.into(),
+        false => format!("{}…", &text[..text.floor_char_boundary(limit)]).into(),
+    }
+}

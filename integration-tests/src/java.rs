@@ -1,24 +1,16 @@
 //! Runs the Java programs in `integration-tests/java`.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::Write;
-use std::process::Stdio;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::{Seen, kafka, scratch, wait_for};
+use crate::process::{Finished, finish};
+use crate::{Seen, kafka};
 
 pub struct Java {
     version: String,
     options: Vec<String>,
     properties: Vec<(String, String)>,
-}
-
-pub struct Finished {
-    pub succeeded: bool,
-    pub stdout: String,
-    pub stderr: String,
 }
 
 impl Java {
@@ -69,31 +61,15 @@ impl Java {
     }
 
     pub fn attempt(&self, args: &[&str]) -> Finished {
-        let folder = scratch();
-        let (stdout, stderr) = (folder.path().join("out"), folder.path().join("err"));
         let mut command = kafka::java(&self.version);
         command.arg("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn");
         command.arg("-Dorg.slf4j.simpleLogger.log.org.apache.kafka.clients.NetworkClient=debug");
-        command.args(&self.options).args(args).stdin(Stdio::piped());
-        let mut child = KillOnDrop(
-            command
-                .stdout(File::create(&stdout).unwrap())
-                .stderr(File::create(&stderr).unwrap())
-                .spawn()
-                .unwrap(),
-        );
         let lines: String = self
             .properties
             .iter()
             .map(|(key, value)| format!("{key}={}\n", value.replace('\\', "\\\\")))
             .collect();
-        child.0.stdin.take().unwrap().write_all(lines.as_bytes()).unwrap();
-        let status = wait_for(args[0], || child.0.try_wait().unwrap());
-        Finished {
-            succeeded: status.success(),
-            stdout: fs::read_to_string(stdout).unwrap(),
-            stderr: fs::read_to_string(stderr).unwrap(),
-        }
+        finish(command.args(&self.options).args(args), &lines)
     }
 
     #[track_caller]
@@ -103,15 +79,6 @@ impl Java {
             finished.stderr.lines().filter(|line| !line.contains(" DEBUG ")).collect::<Vec<_>>();
         assert!(finished.succeeded, "{args:?} failed:\n{}", problems.join("\n"));
         finished
-    }
-}
-
-struct KillOnDrop(std::process::Child);
-
-impl Drop for KillOnDrop {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }
 

@@ -12,6 +12,7 @@ use crate::raw::{Raw, metadata};
 use crate::{free_ports, repository, scratch_root, unique, wait_until};
 
 pub const NEWEST: &str = "4.4.0";
+pub const OLDER: &str = "3.9.2";
 pub const NODE_IDS: [i32; 3] = [1001, 1002, 5000];
 /// Each can log in with PLAIN and both SCRAMs. Only `admin` may do anything without an ACL.
 pub const USERS: [&str; 4] = ["admin", "alice", "bob", "mallory"];

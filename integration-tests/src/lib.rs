@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod admin;
+pub mod fuzz;
 pub mod haproxy;
 pub mod java;
 pub mod kafka;

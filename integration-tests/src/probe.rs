@@ -50,6 +50,14 @@ impl Probe {
         )
     }
 
+    /// A plausible response, without its length and correlation id.
+    pub fn answer(&self, topic: &Topic) -> Vec<u8> {
+        let layout = self.message.response(self.version).unwrap();
+        let has_tags = layout.is_flexible() && self.message.name != "ApiVersions";
+        let body = self.fill(layout, topic, &crate::raw::batch(0, 1, 1)).to_bytes();
+        [&[0][..usize::from(has_tags)], &body].concat()
+    }
+
     /// Returns every error code in the answer, or `None` when the connection is closed.
     pub fn send(&self, client: &mut Raw<impl Read + Write>, topic: &Topic) -> Option<Vec<i16>> {
         client.write(&self.frame(topic));

@@ -1,13 +1,13 @@
 //! Helper processes that cannot outlive the tests.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 
-use crate::wait_until;
+use crate::{scratch, wait_for, wait_until};
 
 /// A server under a shell that kills it when the pipe from the test process closes. That also
 /// covers servers held in statics, which are never dropped.
@@ -79,17 +79,45 @@ pub fn run(command: &mut Command) -> String {
     stdout
 }
 
+pub struct Finished {
+    pub succeeded: bool,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// Runs a command that may fail, but must end.
+pub fn finish(command: &mut Command, input: &str) -> Finished {
+    let folder = scratch();
+    let [stdin, stdout, stderr] = ["in", "out", "err"].map(|name| folder.path().join(name));
+    fs::write(&stdin, input).unwrap();
+    command.stdin(File::open(stdin).unwrap());
+    command.stdout(File::create(&stdout).unwrap()).stderr(File::create(&stderr).unwrap());
+    let mut child = KillOnDrop(command.spawn().unwrap());
+    let status = wait_for(&format!("{command:?}"), || child.0.try_wait().unwrap());
+    let [stdout, stderr] = [stdout, stderr].map(|path| fs::read_to_string(path).unwrap());
+    Finished { succeeded: status.success(), stdout, stderr }
+}
+
+struct KillOnDrop(Child);
+
+impl Drop for KillOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
 /// The CPU time of a process's living threads, in user space and in the kernel.
 pub fn cpu_seconds(pid: u32) -> f64 {
-    let nanoseconds = |thread: std::fs::DirEntry| {
-        std::fs::read_to_string(thread.path().join("schedstat"))
+    let nanoseconds = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("schedstat"))
             .ok()?
             .split(' ')
             .next()?
             .parse::<u64>()
             .ok()
     };
-    std::fs::read_dir(format!("/proc/{pid}/task"))
+    fs::read_dir(format!("/proc/{pid}/task"))
         .unwrap()
         .flatten()
         .filter_map(nanoseconds)

@@ -125,6 +125,11 @@ impl Launch {
         Self { prelude: shell_commands.into(), ..self }
     }
 
+    /// Within 1 GiB of address space. Each thread would otherwise reserve a heap of its own.
+    pub fn capped(self) -> Self {
+        self.prelude("ulimit -v 1048576").variable("MALLOC_ARENA_MAX", "2")
+    }
+
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -250,6 +255,10 @@ impl Proxy {
             .lines()
             .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse().ok())
             .unwrap()
+    }
+
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -131,6 +131,13 @@ pub fn read_frame(stream: &mut impl Read) -> Option<Bytes> {
     Some(payload.into())
 }
 
+/// A request with a version 1 header and no client id.
+pub fn request(key: i16, version: i16, body: &[u8]) -> Vec<u8> {
+    framed(
+        &[&key.to_be_bytes(), &version.to_be_bytes(), &[0, 0, 0, 9, 0xff, 0xff][..], body].concat(),
+    )
+}
+
 pub fn framed(payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_be_bytes(), payload].concat()
 }

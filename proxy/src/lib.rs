@@ -30,5 +30,7 @@ pub use {kwitness_config as config, kwitness_emitters as emitters, kwitness_even
 #[doc(hidden)]
 pub mod internals {
     pub use crate::api::{Api, markdown as api_reference};
+    pub use crate::gateway::cut_into_frames;
+    pub use crate::session::{InMemory, Simulator};
     pub use crate::wire::{Draft, Layout, Message, Value, View, batch, fetch, produce};
 }

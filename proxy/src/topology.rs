@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -20,6 +21,7 @@ const MAX_NAMES: usize = 1 << 20;
 pub struct Topology {
     brokers: RwLock<Brokers>,
     names: RwLock<HashMap<Uuid, Arc<str>>>,
+    needs_login: AtomicBool,
 }
 
 #[derive(Default)]
@@ -73,6 +75,15 @@ impl Topology {
         if let Some((id, address)) = broker(endpoint).filter(|_| !endpoint.flag("isFenced")) {
             self.brokers.write().by_id.insert(id, address);
         }
+    }
+
+    /// Whether the brokers were last seen to take a SASL handshake, rather than serve without one.
+    pub fn needs_login(&self) -> bool {
+        self.needs_login.load(Ordering::Relaxed)
+    }
+
+    pub fn learn_login(&self, is_needed: bool) {
+        self.needs_login.store(is_needed, Ordering::Relaxed);
     }
 
     /// An id is never reused, so its name never changes.

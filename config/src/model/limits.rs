@@ -8,16 +8,32 @@ sections! {
     pub struct Limits {
         /// The largest request. Default: 100MiB, as on a broker.
         pub max_request_size: Size,
+        /// The largest request of a client that has yet to log in. Default: 512KiB, as on a broker.
+        pub max_login_request_size: Size,
         /// The largest response. Default: 256MiB.
         pub max_response_size: Size,
         /// The memory for frames over 32KiB in transit, all sessions together. Further ones wait. Default: 512MiB.
         pub memory_budget: Size,
-        /// The most array elements in one request, all arrays together. Default: 1000000.
+        /// The most array elements in one request, all arrays together. Default: 200000.
         pub max_array_elements: NonZeroUsize,
         /// The requests of one connection that may await an answer; further ones wait. Default: 1024.
         pub max_in_flight: NonZeroUsize,
+        /// The client connections that may be open at once. Default: 100000.
+        pub max_connections: NonZeroUsize,
+        /// The same, from one address. Default: 20000.
+        pub max_connections_per_address: NonZeroUsize,
+        /// New connections a second. Ten seconds' worth may come at once. Default: 5000.
+        pub max_connection_rate: NonZeroUsize,
+        /// The same, from one address. Default: 1000.
+        pub max_connection_rate_per_address: NonZeroUsize,
         /// The time for a client's PROXY header and TLS handshake. Default: 10s.
         pub handshake_timeout: Interval,
+        /// The time for a SASL login. Default: 30s.
+        pub login_timeout: Interval,
+        /// The time that a connection may go without a request or a response. Default: 15m.
+        pub idle_timeout: Interval,
+        /// The time that one frame may hold its share of `memoryBudget`. Default: 2m.
+        pub frame_timeout: Interval,
         /// The time to reach one broker address. Default: 5s.
         pub connect_timeout: Interval,
     }
@@ -28,11 +44,19 @@ impl Default for Limits {
         let count = |count| NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN);
         Self {
             max_request_size: Size::mib(100),
+            max_login_request_size: Size(512 << 10),
             max_response_size: Size::mib(256),
             memory_budget: Size::mib(512),
-            max_array_elements: count(1_000_000),
+            max_array_elements: count(200_000),
             max_in_flight: count(1024),
+            max_connections: count(100_000),
+            max_connections_per_address: count(20_000),
+            max_connection_rate: count(5000),
+            max_connection_rate_per_address: count(1000),
             handshake_timeout: Interval::seconds(10),
+            login_timeout: Interval::seconds(30),
+            idle_timeout: Interval::seconds(15 * 60),
+            frame_timeout: Interval::seconds(2 * 60),
             connect_timeout: Interval::seconds(5),
         }
     }

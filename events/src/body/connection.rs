@@ -33,7 +33,7 @@ fields! {
         pub reason: Violation,
         /// The fault in words. It never quotes the frame.
         pub detail: String,
-        /// Who sent the frame.
+        /// Who sent the frame, or was too slow.
         pub sender: Party,
     }
 }

@@ -4,16 +4,20 @@
 #![allow(clippy::unwrap_used)]
 
 mod alerts;
+mod bad_input;
 mod changes;
+mod clients;
 mod collectors;
 mod commands;
 mod crashes;
 mod decisions;
 mod emitters;
+mod faults;
 mod feedback;
 mod formats;
 mod identity;
 mod journal;
+mod limits;
 mod load_balancer;
 mod log_files;
 mod logins;

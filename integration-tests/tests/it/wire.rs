@@ -1,4 +1,4 @@
-//! Versions, bad frames and back-pressure.
+//! Versions, framing and back-pressure.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -9,20 +9,12 @@ use bytes::Buf;
 use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::Decodable;
-use kwitness_integration_tests::kafka::{Kafka, Listener::Open};
 use kwitness_integration_tests::proxy::Launch;
-use kwitness_integration_tests::raw::{Raw, Topic, batch, framed, metadata};
+use kwitness_integration_tests::raw::{Raw, Topic, batch, metadata, request};
 use kwitness_integration_tests::*;
 
 fn ranges(response: &ApiVersionsResponse) -> Vec<(i16, i16, i16)> {
     response.api_keys.iter().map(|api| (api.api_key, api.min_version, api.max_version)).collect()
-}
-
-/// A request with a version 1 header and no client id.
-pub fn request(key: i16, version: i16, body: &[u8]) -> Vec<u8> {
-    framed(
-        &[&key.to_be_bytes(), &version.to_be_bytes(), &[0, 0, 0, 9, 0xff, 0xff][..], body].concat(),
-    )
 }
 
 #[test]
@@ -55,51 +47,6 @@ fn a_client_from_the_future_is_told_in_turn_which_version_to_use() {
     let answer = ApiVersionsResponse::decode(&mut answer, 0).unwrap();
     assert_eq!((answer.error_code, ranges(&answer)), (35, vec![(18, 0, 5)]));
     client.call(3, &ApiVersionsRequest::default());
-}
-
-#[test]
-#[ignore = "needs real Kafka"]
-fn a_bad_frame_closes_its_own_connection_and_no_other() {
-    let kafka = Kafka::shared();
-    let topic = kafka.topic("bad", 1);
-    let mut proxy = Launch::new(&kafka.bootstrap(Open)).start();
-    let address = proxy.broker(kafka.leader(&topic));
-    let mut bystander = Raw::connect(&address);
-    let mut twice = topic.produce(0, batch(0, 1, 1));
-    twice.topic_data.push(twice.topic_data[0].clone());
-    let cases = [
-        (vec![0xff; 4], "malformedFrame", "negative"),
-        (vec![0; 4], "malformedFrame", "ends inside"),
-        (vec![0x7f, 0xff, 0xff, 0xff], "frameTooLarge", "2147483647 bytes"),
-        (b"GET / HTTP/1.1\r\n\r\n".into(), "wrongProtocol", "HTTP"),
-        (vec![0x16, 3, 1, 2, 0], "wrongProtocol", "TLS"),
-        (request(999, 0, &[]), "unknownApi", "999"),
-        (request(58, 0, &[]), "unknownApi", "58"),
-        (
-            request(0, 2, &[]),
-            "unsupportedVersion",
-            "Produce v2 is too old: the lowest supported is v3",
-        ),
-        (request(1, 99, &[]), "unsupportedVersion", "Fetch v99 is too new"),
-        (
-            request(3, 1, &[0x7f, 0xff, 0xff, 0xff]),
-            "malformedFrame",
-            "Metadata v1: an array claims",
-        ),
-        (request(3, 1, &[0, 0, 0, 1, 0, 1, 0xff]), "malformedFrame", "UTF-8"),
-        (bystander.frame(9, &twice), "duplicatePartition", "twice"),
-    ];
-    for (index, (frame, reason, detail)) in cases.iter().enumerate() {
-        let mut client = Raw::connect(&address);
-        client.write(frame);
-        assert_eq!(client.read(), None);
-        let violation = &proxy.wait_for("ProtocolViolation", index + 1)[index];
-        assert_fields!(violation, {"reason": reason, "sender": "client", "peerAddress": client.stream.local_addr().unwrap().to_string()});
-        assert!(violation["detail"].as_str().unwrap().contains(detail), "{violation}");
-        let written = bystander.call(9, &topic.produce(0, batch(0, 1, 1)));
-        assert_eq!(written.responses[0].partition_responses[0].base_offset, index as i64);
-    }
-    proxy.stop().assert_well_formed();
 }
 
 #[test]

@@ -8,13 +8,30 @@ use kwitness_events::{Coalesced, Timestamp};
 
 use crate::clock::Now;
 
-/// A window with this many entries is emptied early, so that clients cannot make it grow.
-const MAX_ENTRIES: usize = 16_384;
+/// A window is emptied early at this size, so that clients cannot make it grow.
+const MAX_BYTES: usize = 8 << 20;
+/// Roughly, and without its names.
+const ENTRY_BYTES: usize = 400;
 
 pub(super) struct Window<K, V> {
     pub due: Option<Instant>,
     /// In the order of their first occurrence.
     pub entries: IndexMap<K, (Tally, V), foldhash::fast::RandomState>,
+    pub weight: Weight,
+}
+
+/// The bytes that a window's entries take.
+#[derive(Default)]
+pub(super) struct Weight(usize);
+
+impl Weight {
+    pub fn add<const N: usize>(&mut self, names: [Option<&str>; N]) {
+        self.0 += ENTRY_BYTES + names.into_iter().flatten().map(str::len).sum::<usize>();
+    }
+
+    pub fn is_too_much(&self) -> bool {
+        self.0 >= MAX_BYTES
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -26,11 +43,13 @@ pub(super) struct Tally {
 }
 
 impl Tally {
+    /// The period covers every occurrence, also when the wall clock steps back.
     pub fn add(&mut self, wall: Timestamp, correlation_id: i32) {
-        if self.count == 0 {
-            self.first = wall;
-        }
-        (self.count, self.last, self.correlation_id) = (self.count + 1, wall, correlation_id);
+        (self.first, self.last) = match self.count {
+            0 => (wall, wall),
+            _ => (self.first.min(wall), self.last.max(wall)),
+        };
+        (self.count, self.correlation_id) = (self.count + 1, correlation_id);
     }
 
     pub fn coalesced(&self) -> Option<Coalesced> {
@@ -40,7 +59,7 @@ impl Tally {
 
 impl<K, V> Default for Window<K, V> {
     fn default() -> Self {
-        Self { due: None, entries: IndexMap::default() }
+        Self { due: None, entries: IndexMap::default(), weight: Weight::default() }
     }
 }
 
@@ -51,9 +70,5 @@ impl<K: Hash + Eq, V> Window<K, V> {
 
     pub fn is_due(&self, now: Now) -> bool {
         self.due.is_some_and(|due| due <= now.instant)
-    }
-
-    pub fn is_crowded(&self) -> bool {
-        self.entries.len() >= MAX_ENTRIES
     }
 }

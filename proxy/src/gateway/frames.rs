@@ -4,7 +4,8 @@ use std::cell::RefCell;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Instant;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use kwitness_events::Violation;
@@ -35,7 +36,8 @@ pub(super) struct FrameReader {
     /// one, or has just sent a large frame whole.
     is_broker: bool,
     budget: Option<Arc<Budget>>,
-    lease: Option<Lease>,
+    /// With the moment since which the current frame has held it.
+    lease: Option<(Lease, Instant)>,
     leasing: Option<Pin<Box<dyn Future<Output = Lease> + Send>>>,
 }
 
@@ -52,11 +54,22 @@ impl FrameReader {
     /// Takes the frame that [`Self::peek`] showed.
     pub fn take(&mut self, length: usize) -> Bytes {
         self.follows_large = length > SMALL;
+        self.renew_lease();
         self.buffer.split_to(length).freeze()
     }
 
     pub fn is_empty(&self) -> bool {
         self.buffer.is_empty()
+    }
+
+    pub fn leased_since(&self) -> Option<Instant> {
+        self.lease.as_ref().map(|(_, since)| *since)
+    }
+
+    pub fn renew_lease(&mut self) {
+        if let Some((_, since)) = &mut self.lease {
+            *since = Instant::now();
+        }
     }
 
     /// From here on, large frames wait for their share of `budget`.
@@ -114,7 +127,7 @@ impl FrameReader {
                     .poll(cx)
             );
             self.move_to(size);
-            (self.lease, self.leasing) = (Some(lease), None);
+            (self.lease, self.leasing) = (Some((lease, Instant::now())), None);
         } else {
             self.move_to(size);
         }
@@ -153,6 +166,27 @@ impl FrameReader {
             });
         }
     }
+}
+
+/// The whole frames in a stream that arrives in `pieces`, up to the first bad length.
+pub fn cut_into_frames<'a>(pieces: impl Iterator<Item = &'a [u8]>, limit: usize) -> Vec<Bytes> {
+    let (mut reader, mut frames) = (FrameReader::default(), Vec::new());
+    let mut cx = Context::from_waker(Waker::noop());
+    for piece in pieces {
+        let mut stream: Stream =
+            Box::new(tokio::io::join(io::Cursor::new(piece.to_vec()), tokio::io::sink()));
+        loop {
+            match reader.peek(limit).map(|frame| frame.map(<[u8]>::len)) {
+                Ok(Some(length)) => frames.push(reader.take(length)),
+                Ok(None)
+                    if matches!(reader.poll_fill(&mut cx, &mut stream), Poll::Ready(Ok(1..))) => {}
+                Ok(None) => break,
+                Err(_) => return frames,
+            }
+        }
+        reader.recycle();
+    }
+    frames
 }
 
 /// The first bytes of other protocols all read as absurd lengths.

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use kwitness_events::{TlsFailure, TlsSuccess, Violation};
 use proxy_header::{ParseConfig, ProxyHeader};
@@ -12,6 +13,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::LazyConfigAcceptor;
 
 use super::Stream;
+use super::door::{Door, Pass, TurnedAway};
 use super::frames::foreign_protocol;
 use super::listener::Entrance;
 use super::read_ahead::ReadAhead;
@@ -36,12 +38,14 @@ pub(super) struct Facts {
     pub server_name: Option<String>,
     pub tls: Option<TlsSuccess>,
     pub principal: Option<String>,
+    pub pass: Option<Pass>,
 }
 
 pub(super) enum Refusal {
     /// The client left without a word, as a health check does.
     Left,
     Stopping,
+    TurnedAway(TurnedAway),
     Violation(Fault),
     Tls(Box<TlsFailure>),
 }
@@ -68,6 +72,7 @@ impl Facts {
             server_name: None,
             tls: None,
             principal: None,
+            pass: None,
         }
     }
 
@@ -84,6 +89,7 @@ impl Facts {
 pub(super) async fn greet(
     mut socket: TcpStream,
     entrance: &Entrance,
+    door: &Arc<Door>,
     facts: &mut Facts,
 ) -> Result<(Stream, Arc<Site>), Refusal> {
     // Gateways that share a port agree on both of these.
@@ -97,6 +103,7 @@ pub(super) async fn greet(
     {
         read_proxy_header(&mut socket, facts).await?;
     }
+    facts.pass = Some(door.enter(facts.peer.ip(), Instant::now()).map_err(Refusal::TurnedAway)?);
     if first.tls.is_none() {
         return Ok((Box::new(socket), first.clone()));
     }

@@ -1,7 +1,10 @@
 //! The sockets around the session core: listening, connecting to brokers, and moving frames.
 
+mod account;
+mod admission;
 mod budget;
 mod connection;
+mod door;
 mod frames;
 mod greeting;
 mod listener;
@@ -23,6 +26,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::frames::cut_into_frames;
 pub use self::listener::{bind, bind_gateways};
 pub use self::site::Sites;
 pub use self::upstream::{Cluster, Discovery};
@@ -45,17 +49,20 @@ pub struct Shared {
     /// Whether a shutdown ended any session before it was done.
     pub cut_off_a_session: AtomicBool,
     budget: Arc<budget::Budget>,
+    door: Arc<door::Door>,
     stopping: CancellationToken,
     drain_deadline: OnceLock<Instant>,
 }
 
 impl Shared {
     pub fn new(bus: Bus, rules: Arc<Rules>, limits: Limits) -> Arc<Self> {
+        let limits = Arc::new(limits);
         Arc::new(Self {
             bus,
             rules: ArcSwap::new(rules),
             budget: budget::Budget::new(limits.memory_budget.bytes()),
-            limits: Arc::new(limits),
+            door: door::Door::new(limits.clone()),
+            limits,
             sessions: TaskTracker::new(),
             carries_own_emitter: AtomicBool::new(false),
             cut_off_a_session: AtomicBool::new(false),

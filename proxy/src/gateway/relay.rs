@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use kwitness_events::Party;
+use kwitness_events::{Party, Violation};
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
@@ -18,7 +18,7 @@ use super::side::Side;
 use super::{Cluster, Shared, Stream};
 use crate::audit::Standing;
 use crate::clock::Now;
-use crate::session::{self, Session};
+use crate::session::{self, Fault, Session};
 
 pub(super) const SHUTTING_DOWN: &str = "the proxy is shutting down";
 
@@ -273,10 +273,11 @@ impl Relay {
         self.room.take_if(|room| room.as_mut().poll(cx).is_ready()).is_some()
     }
 
-    /// Returns whether the session's deadline has come. The timer is moved only to an earlier time;
-    /// one that fires too early is simply set again.
+    /// Returns whether a deadline has come. The timer is moved only to an earlier time; one that
+    /// fires too early is simply set again.
     fn poll_timer(&mut self, cx: &mut Context) -> bool {
-        let Some(deadline) = self.session.deadline().map(tokio::time::Instant::from_std) else {
+        let deadlines = [self.session.deadline(), self.frame_deadline().map(|(at, _)| at)];
+        let Some(deadline) = deadlines.into_iter().flatten().min().map(Into::into) else {
             return false;
         };
         if deadline < self.timer.deadline() || self.timer.is_elapsed() {
@@ -284,8 +285,36 @@ impl Relay {
         }
         let has_fired = self.timer.as_mut().poll(cx).is_ready();
         if has_fired {
-            self.session.tick(Now::read());
+            self.tick(Now::read());
         }
         has_fired
+    }
+
+    fn tick(&mut self, now: Now) {
+        if !self.shared.bus.has_room() {
+            self.session.excuse_wait(now);
+            self.client.peer.frames.renew_lease();
+            self.broker.peer.frames.renew_lease();
+        }
+        if let Some((_, slow)) = self.frame_deadline().filter(|(at, _)| *at <= now.instant) {
+            let limit = self.shared.limits.frame_timeout.0;
+            let detail =
+                format!("a large frame was not through within {limit:?} (limits.frameTimeout)");
+            self.session.violation(slow, Fault::new(Violation::LimitExceeded, detail), now);
+            self.session.end(Party::Proxy, "", now.instant);
+        }
+        self.session.tick(now);
+    }
+
+    /// When a frame has held memory of the budget for too long, and who is slow to send or take it.
+    fn frame_deadline(&self) -> Option<(Instant, Party)> {
+        let of = |from: &Side, to: &Side, [sender, receiver]: [Party; 2]| {
+            let since = from.peer.frames.leased_since().filter(|_| !self.session.is_ending())?;
+            let slow = if to.is_drained() { sender } else { receiver };
+            Some((since.checked_add(self.shared.limits.frame_timeout.0)?, slow))
+        };
+        let request = of(&self.client, &self.broker, [Party::Client, Party::Broker]);
+        let response = of(&self.broker, &self.client, [Party::Broker, Party::Client]);
+        request.into_iter().chain(response).min_by_key(|(at, _)| *at)
     }
 }

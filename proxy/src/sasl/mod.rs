@@ -4,6 +4,7 @@ mod mechanism;
 #[cfg(test)]
 mod tests;
 
+use kwitness_events::text::clipped;
 use kwitness_events::{SaslFailure, SaslSuccess};
 
 use self::mechanism::{Claim, Mechanism, Step};
@@ -12,6 +13,8 @@ use crate::wire::error_name;
 
 /// Longer than the name of any registered mechanism.
 const MAX_MECHANISM: usize = 64;
+/// Anyone can attempt a name, and must not fill the journal with it.
+const MAX_ATTEMPTED: usize = 1024;
 
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
@@ -50,6 +53,10 @@ pub struct Reply<'a> {
 impl Login {
     pub fn is_in_progress(&self) -> bool {
         self.attempt.is_some()
+    }
+
+    pub fn has_succeeded(&self) -> bool {
+        self.has_succeeded
     }
 
     pub fn expects_bare_token(&self) -> bool {
@@ -155,7 +162,11 @@ impl Login {
 impl Attempt {
     fn failure(&self, reason: &str, reauthentication: bool) -> Outcome {
         Outcome::Failure(SaslFailure {
-            attempted_authorized_id: self.claim.name.clone(),
+            attempted_authorized_id: self
+                .claim
+                .name
+                .as_deref()
+                .map(|name| clipped(name, MAX_ATTEMPTED).into()),
             mechanism: Some(self.name.clone()),
             peer_ip: None,
             reason: reason.into(),

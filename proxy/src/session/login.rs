@@ -17,7 +17,6 @@ use crate::wire::{Draft, PREFIX, View};
 
 const ANONYMOUS: &str = "User:ANONYMOUS";
 const ILLEGAL_SASL_STATE: i16 = 34;
-
 const SASL_AUTHENTICATION_FAILED: i16 = 58;
 
 /// When the broker will consider the login expired.
@@ -53,6 +52,9 @@ impl Session {
             return self
                 .take_token(request.bytes("authBytes"), Some(call), frame, may_wait, now)
                 .then_some(Memo::LoginStep);
+        }
+        if self.login.has_succeeded() && !self.login.is_in_progress() {
+            self.login_began = now.instant;
         }
         let abandoned =
             self.login.handshake(request.text("mechanism").unwrap_or_default(), call.version == 0);
@@ -115,7 +117,12 @@ impl Session {
     pub(super) fn login_reply(&mut self, call: Call, response: View, now: Now) {
         let code = response.error_code();
         let outcome = match call.api.key() {
-            SASL_HANDSHAKE => self.login.handshake_reply(code),
+            SASL_HANDSHAKE => {
+                if code == 0 {
+                    self.setup.topology.learn_login(true);
+                }
+                self.login.handshake_reply(code)
+            }
             _ => {
                 let lifetime_ms = response.int("sessionLifetimeMs").unwrap_or(0);
                 self.login.token_reply(Reply {

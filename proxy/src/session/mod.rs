@@ -5,13 +5,16 @@ mod addresses;
 mod changes;
 mod ending;
 mod exchange;
+mod in_memory;
 mod inquiry;
+mod limits;
 mod login;
 mod names;
 mod policy;
 mod reads;
 mod request;
 mod response;
+mod rulings;
 mod state;
 mod strict;
 #[cfg(test)]
@@ -30,11 +33,12 @@ pub use self::addresses::Advertiser;
 use self::ending::Ending;
 pub use self::ending::Fault;
 use self::exchange::{Answered, Exchange};
+pub use self::in_memory::{InMemory, Simulator};
 pub use self::inquiry::Inquiry;
 use self::login::Expiry;
 use self::names::Names;
-use self::policy::Rulings;
 pub use self::request::standing_of;
+use self::rulings::Rulings;
 use self::state::Watch;
 use crate::audit::{Recorder, Rules, Standing};
 use crate::clock::Now;
@@ -72,6 +76,9 @@ pub struct Session {
     rulings: Option<Box<Rulings>>,
     watch: Option<Box<Watch>>,
     expiry: Expiry,
+    last_frame: Instant,
+    /// When the connection was made, or a re-authentication started.
+    login_began: Instant,
     /// Requests that await an answer, in the order in which the answers will come.
     awaiting: VecDeque<Exchange>,
     /// Answers that wait for an inquiry, and those behind them.
@@ -88,7 +95,7 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(setup: Setup, recorder: Recorder) -> Self {
+    pub fn new(setup: Setup, recorder: Recorder, now: Now) -> Self {
         Self {
             to_broker: Outbox::default(),
             to_client: Outbox::default(),
@@ -104,6 +111,8 @@ impl Session {
             parked: None,
             awaits_keys: false,
             expiry: Expiry::default(),
+            last_frame: now.instant,
+            login_began: now.instant,
             standing: Standing::Client,
             ending: None,
             is_client_gone: false,
@@ -134,14 +143,6 @@ impl Session {
             && !self.awaiting.back().is_some_and(Exchange::is_login_step)
     }
 
-    pub fn max_request_size(&self) -> usize {
-        self.setup.limits.max_request_size.bytes()
-    }
-
-    pub fn max_response_size(&self) -> usize {
-        self.setup.limits.max_response_size.bytes()
-    }
-
     /// The standing of the latest request, which its answer shares.
     pub fn standing(&self) -> Standing {
         self.standing
@@ -151,6 +152,7 @@ impl Session {
     pub fn deadline(&self) -> Option<Instant> {
         [
             self.recorder.deadline(),
+            self.time_limit().map(|(at, _)| at),
             self.watch.as_ref().and_then(|watch| watch.retry_at),
             self.ending.as_ref().map(|ending| ending.deadline),
         ]
@@ -162,6 +164,7 @@ impl Session {
     pub fn tick(&mut self, now: Now) {
         self.recorder.tick(now);
         self.retry_state(now);
+        self.enforce_time_limit(now);
         if self.ending.as_ref().is_some_and(|ending| ending.deadline <= now.instant) {
             self.abort(now);
         }

@@ -1,6 +1,7 @@
 //! Judges each request, and only then forwards it.
 
 use bytes::Bytes;
+use kwitness_events::text::clipped;
 use kwitness_events::{Party, Violation};
 
 use super::exchange::{Call, Exchange, Memo, Purpose, Relayed};
@@ -12,6 +13,9 @@ use crate::wire::{Draft, Outbox, RequestHeader, ResponseHeader, View};
 
 /// With its headers, the answer fits a buffer of 1 MiB.
 const TIGHT_FETCH: i64 = 960 << 10;
+
+/// Every event of a session repeats these, so their length is bounded.
+const MAX_SOFTWARE: usize = 128;
 
 /// All that an emitter needs in order to deliver.
 const EMITTER_APIS: [i16; 7] = [
@@ -47,7 +51,7 @@ fn ask_for_less(fetch: View, header: &[u8]) -> Option<Bytes> {
 impl Session {
     /// Takes one whole frame from the client. Call it only while [`Self::wants_request`].
     pub fn request(&mut self, frame: Bytes, now: Now) {
-        self.standing = standing_of(&self.recorder, &frame);
+        (self.standing, self.last_frame) = (standing_of(&self.recorder, &frame), now.instant);
         self.judge(frame, true, now);
     }
 
@@ -113,7 +117,8 @@ impl Session {
         now: Now,
     ) -> Result<(), Fault> {
         let (head, body) = header.split(call.request_layout.is_flexible())?;
-        let (key, max_elements) = (call.api.key(), self.setup.limits.max_array_elements.get());
+        let key = call.api.key();
+        let max_elements = self.max_elements(key);
         let mut relayed = Relayed {
             call,
             client_id: self.recorder.client_id(),
@@ -209,7 +214,9 @@ impl Session {
         if let (Some(name), Some(version)) =
             (request.text("clientSoftwareName"), request.text("clientSoftwareVersion"))
         {
-            self.recorder.update(|session| session.user_agent = Some(format!("{name}/{version}")));
+            let agent =
+                format!("{}/{}", clipped(name, MAX_SOFTWARE), clipped(version, MAX_SOFTWARE));
+            self.recorder.update(|session| session.user_agent = Some(agent));
         }
         Memo::Nothing
     }

@@ -36,6 +36,7 @@ impl<'a> Response<'a> {
 impl Session {
     /// Takes one whole frame from the broker.
     pub fn response(&mut self, frame: Bytes, now: Now) {
+        self.last_frame = now.instant;
         match self.match_response(frame, now) {
             Ok(()) => self.release(now),
             Err(fault) => self.violation(Party::Broker, fault, now),
@@ -215,7 +216,12 @@ impl Session {
     fn record_answer(&mut self, relayed: &Relayed, response: View, now: Now) {
         let call = relayed.call;
         match call.api.key() {
-            api::METADATA => self.setup.topology.learn_metadata(response, now.instant),
+            api::METADATA => {
+                self.setup.topology.learn_metadata(response, now.instant);
+                if !self.login.is_in_progress() && !self.login.has_succeeded() {
+                    self.setup.topology.learn_login(false);
+                }
+            }
             api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => self.login_reply(call, response, now),
             _ => {}
         }

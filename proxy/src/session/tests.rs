@@ -1,56 +1,23 @@
 //! Both ends of a session, driven in memory.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::{Encodable, HeaderVersion, Request, StrBytes};
-use kwitness_config::Source;
 use kwitness_events::{Body, Party};
 use serde_json::{Value, json};
 
-use super::{Advertiser, Session, Setup};
-use crate::audit::Recorder;
+use super::{InMemory as Rig, Simulator};
 use crate::clock::Now;
-use crate::plan::Plan;
 use crate::testing::batch_header;
 
-pub struct Rig {
-    pub session: Session,
-    pub now: Now,
-}
-
 impl Rig {
-    /// `yaml` goes on from the keys of the one virtual cluster.
-    pub fn new(yaml: &str) -> Self {
-        let source = Source::text(format!(
-            "virtualClusters:\n- name: v\n  target: {{bootstrapServers: 'b:1'}}\n{yaml}"
-        ));
-        let plan = Plan::load(&source, &kwitness_emitters::Registry::builtin(), None).unwrap();
-        let gateway = Arc::new(plan.config.virtual_clusters[0].gateways[0].clone());
-        let setup = Setup {
-            topology: Arc::default(),
-            tokens: plan.sites.clusters[0].tokens.clone(),
-            advertiser: Advertiser { gateway, host: "proxy".into() },
-            limits: Arc::new(plan.config.limits.clone()),
-            unproven_route: None,
-        };
-        let recorder = Recorder::new(
-            plan.rules,
-            kwitness_events::Session { virtual_cluster: Some("v".into()), ..Default::default() },
-            [127, 0, 0, 1].into(),
-        );
-        Self { session: Session::new(setup, recorder), now: Now::read() }
+    fn new(yaml: &str) -> Self {
+        Simulator::new(yaml).unwrap().connect()
     }
 
-    pub fn request<R: Request>(
-        &mut self,
-        version: i16,
-        id: i32,
-        client_id: &'static str,
-        request: &R,
-    ) {
+    fn request<R: Request>(&mut self, version: i16, id: i32, client_id: &'static str, request: &R) {
         let header =
             RequestHeader::default().with_request_api_key(R::KEY).with_request_api_version(version);
         let header = header.with_correlation_id(id).with_client_id(Some(client_id.into()));
@@ -59,14 +26,14 @@ impl Rig {
             .request(frame(&header, R::header_version(version), request, version), self.now);
     }
 
-    pub fn respond<R: Encodable + HeaderVersion>(&mut self, version: i16, id: i32, response: &R) {
+    fn respond<R: Encodable + HeaderVersion>(&mut self, version: i16, id: i32, response: &R) {
         let header = ResponseHeader::default().with_correlation_id(id);
         self.session
             .response(frame(&header, R::header_version(version), response, version), self.now);
     }
 
     /// Everything recorded so far, coalesced or not, with the session's fields.
-    pub fn events(&mut self) -> Vec<Value> {
+    fn events(&mut self) -> Vec<Value> {
         self.session.recorder.flush();
         let json = |event: kwitness_events::Event| {
             let mut all = json!(event.body);
@@ -76,7 +43,7 @@ impl Rig {
         self.session.recorder.take_events().into_iter().map(json).collect()
     }
 
-    pub fn only(&mut self, event: &str) -> Value {
+    fn only(&mut self, event: &str) -> Value {
         let mut found = self.events();
         found.retain(|other| other["event"] == event);
         assert_eq!(found.len(), 1, "{found:?}");
@@ -225,4 +192,31 @@ fn no_read_is_recorded_for_a_client_that_has_left() {
     rig.respond(12, 1, &fetched(batch_header(0, 0, 1, 0, 70)));
     assert_eq!(rig.session.finish(rig.now), (Party::Client, "gone".into()));
     assert_eq!(rig.events(), [Value::Null; 0]);
+}
+
+#[test]
+fn a_coalesced_event_spans_its_occurrences_when_the_wall_clock_steps_back() {
+    let mut rig = Rig::new("");
+    let at = kwitness_events::Timestamp::from_micros;
+    for (id, micros) in [(0, 50), (1, 70), (2, 20)] {
+        rig.now.wall = at(micros);
+        rig.request(12, id, "c", &FetchRequest::default());
+        rig.respond(12, id, &fetched(batch_header(id.into(), 0, 1, 0, 70)));
+    }
+    let read = rig.finish().pop().unwrap();
+    assert_eq!((read.coalesced.unwrap().first_timestamp, read.timestamp), (at(20), at(70)));
+}
+
+#[test]
+fn long_names_cannot_pile_up_in_a_session() {
+    let mut rig = Rig::new("audit: {coalesce: {offsets: 1m}}");
+    for number in 0..1000 {
+        let topic = produce_request::TopicProduceData::default()
+            .with_name(StrBytes::from(format!("{number:32000}")).into())
+            .with_partition_data(vec![Default::default()]);
+        rig.request(9, number, "c", &ProduceRequest::default().with_topic_data(vec![topic]));
+    }
+    let emitted = rig.session.recorder.take_events().len();
+    assert!((1000 - emitted) * 32_000 < 8 << 20, "{emitted}");
+    assert_eq!(emitted + rig.finish().len(), 1000);
 }

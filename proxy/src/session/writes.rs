@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use kwitness_events::{Body, Delete, OffsetRange, Op, ResourceType, Violation, WriteOutcome};
+use kwitness_events::{
+    Body, Delete, OffsetRange, Op, ResourceType, Topic, Violation, WriteOutcome,
+};
 use uuid::Uuid;
 
 use super::exchange::Call;
@@ -57,11 +59,16 @@ impl Produced {
     }
 
     pub fn unknown_ids(&self, names: &Names) -> Vec<Uuid> {
-        let unknown = |sent: &Sent| match sent.topic {
-            TopicKey::Id(id) if !names.knows(id) => Some(id),
+        let unknown = |topic| match topic {
+            TopicRef::Id(id) if !names.knows(id) => Some(id),
             _ => None,
         };
-        self.entries.iter().filter_map(unknown).collect()
+        self.topics().filter_map(unknown).collect()
+    }
+
+    fn of_topic(&self, topic: TopicRef) -> &[Sent] {
+        let from = &self.entries[self.entries.partition_point(|sent| sent.key().0 < topic)..];
+        &from[..from.partition_point(|sent| sent.key().0 == topic)]
     }
 }
 
@@ -117,11 +124,18 @@ impl Session {
         if !self.recorder.rules().is_enabled() {
             return Ok(may_have_addresses);
         }
+        let mut current: Option<(TopicRef, Topic, &[Sent])> = None;
         let (mut transaction_verdict, mut decided) = (None, None);
         produce::scan_response(response.body, call.version, |answer| {
-            let Ok(index) = produced
-                .entries
-                .binary_search_by(|sent| sent.key().cmp(&(answer.topic, answer.partition)))
+            let (_, topic, entries) = match &mut current {
+                Some(current) if current.0 == answer.topic => current,
+                other => other.insert((
+                    answer.topic,
+                    self.names.topic(answer.topic),
+                    produced.of_topic(answer.topic),
+                )),
+            };
+            let Ok(index) = entries.binary_search_by_key(&answer.partition, |sent| sent.partition)
             else {
                 return;
             };
@@ -137,11 +151,12 @@ impl Session {
                 self.recorder.decision(now, call.cause(), is_allowed, decision);
             }
             if answer.code == 0 || MAY_HAVE_HAPPENED.contains(&answer.code) {
+                let base_offset = (answer.code == 0).then_some(answer.base_offset);
                 self.record_write(
                     call,
                     produced,
-                    index,
-                    (answer.code == 0).then_some(answer.base_offset),
+                    (topic.clone(), &entries[index]),
+                    base_offset,
                     now,
                 );
             }
@@ -155,8 +170,9 @@ impl Session {
     }
 
     pub(super) fn record_unanswered_produce(&mut self, call: Call, produced: Produced, now: Now) {
-        (0..produced.entries.len())
-            .for_each(|index| self.record_write(call, &produced, index, None, now));
+        for sent in &produced.entries {
+            self.record_write(call, &produced, (self.names.topic(sent.key().0), sent), None, now);
+        }
     }
 
     /// `base_offset` is known when the broker has acknowledged the write.
@@ -164,13 +180,12 @@ impl Session {
         &mut self,
         call: Call,
         produced: &Produced,
-        index: usize,
+        (topic, sent): (Topic, &Sent),
         base_offset: Option<i64>,
         now: Now,
     ) {
-        let sent = &produced.entries[index];
         let transfer = Transfer {
-            topic: self.names.topic(sent.key().0),
+            topic,
             partition: sent.partition,
             outcome: Some(
                 base_offset.map_or(WriteOutcome::Unknown, |_| WriteOutcome::Acknowledged),

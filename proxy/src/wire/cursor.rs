@@ -9,7 +9,7 @@ pub enum Malformed {
     Truncated,
     #[error("an array claims more elements than the frame has bytes")]
     ArrayTooLong,
-    #[error("the arrays hold more elements than limits.maxArrayElements")]
+    #[error("the arrays hold more elements than limits.maxArrayElements, or than 4 before a login")]
     TooManyElements,
     #[error("a string is longer than 32767 bytes")]
     StringTooLong,

@@ -1,21 +1,18 @@
 //! `AdminChange`: one event for each resource that a request asks to change.
 
-use foldhash::HashMap;
-use kwitness_events::{Action, AdminChange, Body, ChangeOutcome, ResourceType};
-use serde_json::{Value as Json, json};
+mod outcome;
 
+use kwitness_events::{Action, AdminChange, Body, ChangeOutcome, ResourceType};
+use serde_json::Value as Json;
+
+use self::outcome::{Answers, conclude, each_resource};
 use super::Session;
 use super::exchange::Call;
 use crate::api::{self, Change, DELETE_RECORDS, Entry, all_entries, config_resource};
 use crate::audit::body;
 use crate::authorization::screen::Denials;
 use crate::clock::Now;
-use crate::wire::{Value, View, error_name};
-
-/// The five denials, and a delegation token's "not yours".
-const DENIED: [i16; 6] = [29, 30, 31, 53, 65, 63];
-/// An unexpected exception or a timeout can come after the controller has made the change.
-const UNCERTAIN: [i16; 2] = [-1, 7];
+use crate::wire::{Value, View};
 
 pub(super) fn has_effects(call: Call) -> bool {
     !call.api.changes.is_empty() || call.api.key() == DELETE_RECORDS
@@ -185,119 +182,6 @@ struct Subject {
     resource: ResourceType,
     name: Option<String>,
     topic_id: Option<uuid::Uuid>,
-}
-
-/// The entries of a response, ready to be found by what they answer.
-struct Answers<'a> {
-    top_code: i16,
-    in_order: Vec<View<'a>>,
-    by_subject: HashMap<Subject, Vec<View<'a>>>,
-    whole: View<'a>,
-}
-
-impl<'a> Answers<'a> {
-    fn new(call: Call, whole: View<'a>, subject: impl Fn(&Change, Value) -> Subject) -> Self {
-        let mut answers = Self {
-            top_code: whole.error_code(),
-            in_order: Vec::new(),
-            by_subject: HashMap::default(),
-            whole,
-        };
-        if let Some(change) = call.api.changes.iter().find(|change| !change.answered.is_empty()) {
-            answers.in_order = all_entries(whole, change.answered)
-                .into_iter()
-                .filter_map(Value::structure)
-                .collect();
-            for answer in &answers.in_order {
-                answers
-                    .by_subject
-                    .entry(subject(change, Value::Struct(*answer)))
-                    .or_default()
-                    .push(*answer);
-            }
-        }
-        answers
-    }
-
-    /// Brokers reorder their answers, except those to ACLs, which have no names.
-    fn to(&self, change: &Change, index: usize, subject: &Subject) -> Vec<View<'a>> {
-        match change.resource {
-            _ if change.answered.is_empty()
-                || !self
-                    .whole
-                    .layout()
-                    .has(change.answered.split('.').next().unwrap_or_default()) =>
-            {
-                vec![self.whole]
-            }
-            ResourceType::Acl => self.in_order.get(index).copied().into_iter().collect(),
-            _ => self.by_subject.get(subject).cloned().unwrap_or_default(),
-        }
-    }
-}
-
-fn conclude(event: &mut AdminChange, top_code: i16, answers: &[View]) {
-    let mut codes = Vec::from_iter(Some(top_code).filter(|code| *code != 0));
-    if codes.is_empty() {
-        answers.iter().for_each(|answer| answer.error_codes(&mut |code| codes.push(code)));
-        // A code of 0 above other codes says only that they were reached.
-        if codes.len() > 1
-            && answers
-                .iter()
-                .all(|answer| answer.layout().has("errorCode") && answer.error_code() == 0)
-        {
-            let top = codes.iter().position(|code| *code == 0).unwrap_or(0);
-            codes.remove(top);
-        }
-    }
-    let error = codes.iter().copied().find(|code| *code != 0);
-    event.error = error.map(error_name);
-    event.outcome = match error {
-        _ if codes.is_empty() || codes.iter().any(|code| UNCERTAIN.contains(code)) => {
-            ChangeOutcome::Unknown
-        }
-        None => ChangeOutcome::Success,
-        Some(_) if codes.contains(&0) => ChangeOutcome::Partial,
-        Some(code) if DENIED.contains(&code) => ChangeOutcome::Denied,
-        Some(_) => ChangeOutcome::Failure,
-    };
-    event.response = answers.first().map(|answer| {
-        let mut fields = body::of_struct(*answer);
-        // A broker's message can quote the value that it refused.
-        if event
-            .request
-            .as_ref()
-            .is_some_and(|request| request.to_string().contains(body::REDACTED))
-            && fields.contains_key("errorMessage")
-        {
-            fields["errorMessage"] = body::REDACTED.into();
-        }
-        fields.into()
-    });
-}
-
-/// Some resources are named only by the answer: a new token, and the ACLs that a filter matched.
-fn each_resource(mut event: AdminChange, answers: &[View]) -> Vec<AdminChange> {
-    match (event.action, answers) {
-        (Action::CreateToken, [answer]) if event.outcome == ChangeOutcome::Success => {
-            event.resource_name = answer.text("tokenId").map(Into::into)
-        }
-        (Action::DeleteAcl, [answer]) if answer.error_code() == 0 => {
-            let deleted = |acl: View| {
-                let Subject { resource, name, .. } = acl_subject(acl);
-                let mut one =
-                    AdminChange { resource_type: resource, resource_name: name, ..event.clone() };
-                conclude(&mut one, 0, &[acl]);
-                let mut matched = body::of_struct(acl);
-                matched.retain(|field, _| !field.starts_with("error"));
-                one.request = Some(json!({"filter": event.request, "matched": matched}));
-                one
-            };
-            return answer.each("matchingAcls").map(deleted).collect();
-        }
-        _ => {}
-    }
-    vec![event]
 }
 
 fn acl_subject(acl: View) -> Subject {

@@ -1,0 +1,85 @@
+//! The events that open and close a connection's part of the trail.
+
+use std::sync::Arc;
+
+use kwitness_events::{self as events, Body, BrokerLink, ClientAccept, ClientClose, Party};
+use tokio_util::task::task_tracker::TaskTrackerToken;
+use uuid::Uuid;
+
+use super::door::Pass;
+use super::greeting::Facts;
+use super::{Cluster, Shared};
+use crate::audit::Recorder;
+use crate::clock::Now;
+
+/// What the trail and the metrics know of an open connection.
+pub(super) struct Account {
+    pub shared: Arc<Shared>,
+    cluster: Option<Arc<Cluster>>,
+    pub link: Option<BrokerLink>,
+    /// Present until the closing events are published.
+    tracked: Option<TaskTrackerToken>,
+    _pass: Option<Pass>,
+}
+
+impl Account {
+    pub fn open(
+        shared: &Arc<Shared>,
+        facts: &mut Facts,
+        tracked: Option<TaskTrackerToken>,
+        recorder: &mut Recorder,
+    ) -> Self {
+        let cluster = facts.site.as_ref().map(|site| site.cluster.clone());
+        if tracked.is_some() {
+            shared.bus.publish(recorder.take_events());
+            cluster.iter().for_each(|cluster| cluster.meters().opened());
+        }
+        Self { shared: shared.clone(), cluster, link: None, tracked, _pass: facts.pass.take() }
+    }
+
+    /// Whether its closing events are still to come.
+    pub fn is_open(&self) -> bool {
+        self.tracked.is_some()
+    }
+
+    pub fn close(
+        &mut self,
+        recorder: &mut Recorder,
+        initiator: Party,
+        reason: String,
+        (bytes_in, bytes_out): (u64, u64),
+    ) {
+        let Some(_tracked) = self.tracked.take() else { return };
+        let now = Now::read();
+        if let Some(link) = self.link.take() {
+            recorder.record(
+                now,
+                None,
+                Body::BrokerClose(BrokerLink { reason: Some(reason.clone()), ..link }),
+            );
+        }
+        recorder.record(
+            now,
+            None,
+            Body::ClientClose(ClientClose { reason, initiator, bytes_in, bytes_out }),
+        );
+        self.shared.bus.publish(recorder.take_events());
+        self.cluster.iter().for_each(|cluster| cluster.meters().open.decrement(1));
+    }
+}
+
+pub(super) fn begin_trail(facts: &Facts, accepted: Now, shared: &Shared) -> Recorder {
+    let session = events::Session {
+        session_id: Uuid::new_v4(),
+        virtual_cluster: facts.site.as_ref().map(|site| site.cluster.name.clone()),
+        peer_address: facts.peer.to_string(),
+        ..Default::default()
+    };
+    let mut recorder = Recorder::new(shared.rules.load_full(), session, facts.peer.ip());
+    let accept = ClientAccept {
+        local_address: facts.local.to_string(),
+        via_address: facts.via.map(|via| via.to_string()),
+    };
+    recorder.record(accepted, None, Body::ClientAccept(accept));
+    recorder
+}
