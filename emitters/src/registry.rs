@@ -131,3 +131,35 @@ impl<F: EmitterFactory> Plan for (Arc<F>, F::Config) {
         self.0.build(&self.1, context)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Length(&'static str);
+
+    impl Format for Length {
+        fn name(&self) -> &'static str {
+            self.0
+        }
+
+        fn write(&self, json: &[u8], out: &mut Vec<u8>) -> serde_json::Result<()> {
+            serde_json::to_writer(out, &json.len())
+        }
+    }
+
+    #[test]
+    fn a_format_can_be_added_or_replaced() {
+        for name in ["length", "text"] {
+            let yaml = format!(
+                "virtualClusters: [{{name: v, target: {{bootstrapServers: 'b:1'}}}}]\n\
+                 audit: {{emitters: [{{log: {{format: {name}}}}}]}}"
+            );
+            let configs = kwitness_config::Source::text(yaml).load().unwrap().config.audit.emitters;
+            let registry = Registry::builtin().with_format(Length(name));
+            let (format, mut out) = (registry.format(&configs[0]).unwrap().unwrap(), Vec::new());
+            format.write(b"{}", &mut out).unwrap();
+            assert_eq!(out, b"2");
+        }
+    }
+}

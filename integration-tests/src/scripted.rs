@@ -29,7 +29,8 @@ pub fn serve_on(host: &str, script: impl Fn(Call) + Send + Sync + 'static) -> u1
             let script = script.clone();
             stream.set_nodelay(true).unwrap();
             let connection = move || {
-                while let Some(mut body) = read_frame(&mut stream) {
+                while let Some(frame) = read_frame(&mut stream) {
+                    let mut body = with_ascii_client_id(frame);
                     let header = decode_request_header_from_buffer(&mut body).unwrap();
                     script(Call { header, body, stream: &mut stream });
                 }
@@ -38,6 +39,14 @@ pub fn serve_on(host: &str, script: impl Fn(Call) + Send + Sync + 'static) -> u1
         }
     });
     port
+}
+
+/// The decoder here takes only UTF-8.
+fn with_ascii_client_id(frame: Bytes) -> Bytes {
+    let mut frame = BytesMut::from(frame);
+    let length = usize::try_from(i16::from_be_bytes([frame[8], frame[9]])).unwrap_or(0);
+    frame[10..][..length].iter_mut().for_each(|byte| *byte &= 0x7f);
+    frame.freeze()
 }
 
 /// Returns its address.

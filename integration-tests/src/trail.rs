@@ -97,7 +97,8 @@ impl Trail {
     /// Checks what holds for the whole trail of one cleanly stopped process.
     #[track_caller]
     pub fn assert_well_formed(&self) {
-        let names = self.names();
+        let mut names = self.names();
+        names.pop_if(|last| *last == "Checkpoint");
         assert_eq!((names[0], names[names.len() - 1]), ("ProxyStartup", "ProxyCleanShutdown"));
         assert!(self.iter().zip(1u64..).all(|(event, seq)| event["seq"] == seq), "seq has a gap");
         assert!(

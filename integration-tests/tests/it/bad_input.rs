@@ -21,6 +21,8 @@ fn a_bad_frame_closes_its_own_connection_and_no_other() {
     let mut bystander = Raw::connect(&address);
     let mut twice = topic.produce(0, batch(0, 1, 1));
     twice.topic_data.push(twice.topic_data[0].clone());
+    let mut null = topic.produce(0, Bytes::new());
+    null.topic_data[0].partition_data[0].records = None;
     let fetch_with_tag = |tag: &[u8]| [&[0; 26][..], &[1, 1, 1, 1], tag].concat();
     let cases = [
         (vec![0xff; 4], "malformedFrame", "negative"),
@@ -45,6 +47,7 @@ fn a_bad_frame_closes_its_own_connection_and_no_other() {
         (request(1, 12, &fetch_with_tag(&[0, 1, 3, b'a', b'b'])), "malformedFrame", "tagged field"),
         (request(1, 12, &fetch_with_tag(&[0, 4, 2, b'a', 0, 0])), "malformedFrame", "tagged field"),
         (request(3, 1, &[0, 0, 0, 1, 0xff, 0xfe]), "malformedFrame", "null"),
+        (bystander.frame(9, &null), "malformedFrame", "null"),
         (bystander.frame(9, &twice), "duplicatePartition", "twice"),
     ];
     for (index, (frame, reason, detail)) in cases.iter().enumerate() {
@@ -169,7 +172,7 @@ fn a_wrong_correlation_id_from_the_broker_reaches_no_client() {
     assert_eq!(Raw::connect(&proxy.address()).try_call(9, &produce), None);
     let trail = proxy.stop();
     assert_fields!(trail.of("ProtocolViolation").only(), {"reason": "unexpectedResponse", "sender": "broker"});
-    assert_fields!(trail.of("Write").only(), {"outcome": "unknown", "offsets": []});
+    assert_fields!(trail.of("Write").only(), {"outcome": "unknown", "offsets": null});
 }
 
 fn legacy_message() -> Bytes {

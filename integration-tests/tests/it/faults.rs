@@ -89,7 +89,7 @@ fn a_broker_that_closes_while_idle_or_in_a_response() {
         (trail.of("ClientClose"), "the broker closed the connection in the middle of a frame");
     assert_eq!(closes.texts("reason"), ["the broker closed the connection", cut, cut]);
     assert_eq!((closes.distinct("initiator"), trail.of("Read").len()), (vec!["broker"], 0));
-    assert_fields!(trail.of("Write").only(), {"outcome": "unknown", "offsets": [], "records": 2});
+    assert_fields!(trail.of("Write").only(), {"outcome": "unknown", "offsets": null, "records": 2});
 }
 
 #[test]

@@ -161,11 +161,14 @@ fn running_out_of_descriptors_pauses_accepting_and_loses_no_event() {
     let mut early = Raw::connect(&proxy.address());
     assert!(is_served(&mut early));
     let crowd: Vec<_> = (0..200).map(|_| TcpStream::connect(proxy.address()).unwrap()).collect();
-    proxy.wait_for_stderr("Too many open files");
+    proxy.wait_for_stderr("accepting connections is paused: the limit on open files");
     early.call(9, &Topic::named("t").produce(0, batch(0, 1, 1)));
     proxy.wait_for("Write", 1);
+    assert_eq!(proxy.get("/readyz").0, 200);
     drop(crowd);
     proxy.wait_for("ClientClose", 200);
     assert!(is_served(&mut Raw::connect(&proxy.address())));
-    proxy.stop().assert_well_formed();
+    let trail = proxy.stop();
+    trail.assert_well_formed();
+    assert_eq!(trail.of("BrokerConnectFailure").len(), 0);
 }

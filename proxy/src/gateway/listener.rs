@@ -81,13 +81,12 @@ pub fn bind(address: &Address) -> anyhow::Result<TcpListener> {
 impl Listener {
     pub async fn run(self, shared: Arc<Shared>, workers: Arc<Workers>) {
         loop {
+            let accepted = std::future::poll_fn(|cx| {
+                workers.check_room()?;
+                self.socket.poll_accept(cx)
+            });
             // The socket moves to the runtime of its worker.
-            match self
-                .socket
-                .accept()
-                .await
-                .and_then(|(socket, peer)| Ok((socket.into_std()?, peer)))
-            {
+            match accepted.await.and_then(|(socket, peer)| Ok((socket.into_std()?, peer))) {
                 Ok((socket, peer)) => {
                     let tracked = shared.sessions.token();
                     workers.spawn(connection::serve(

@@ -30,7 +30,8 @@ pub fn scan_request<'a>(
     for _ in 0..count(&mut cursor)? {
         let topic = cursor.topic(version >= TOPIC_IDS_FROM)?;
         for _ in 0..count(&mut cursor)? {
-            each(topic, cursor.i32()?, cursor.nullable_bytes()?.unwrap_or_default());
+            // The schema lets the records be null, but a broker then never answers.
+            each(topic, cursor.i32()?, cursor.nullable_bytes()?.ok_or(Malformed::UnexpectedNull)?);
             cursor.skip_tags()?;
         }
         cursor.skip_tags()?;
