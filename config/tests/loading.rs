@@ -83,6 +83,10 @@ fn a_variable_is_only_ever_text() {
 fn an_error_gives_the_line_the_key_and_the_cause() {
     for (yaml, wanted) in [
         (
+            "audit:\n  whenFull:\u{a0}drop\n  enabled: true",
+            "configuration:5: not valid YAML: a no-break space stands for a space",
+        ),
+        (
             "audit:\n  whenFul: drop",
             "configuration:5: audit.whenFul: unknown key `whenFul`; did you mean `whenFull`?",
         ),

@@ -67,8 +67,7 @@ pub struct Record<'a> {
 impl<'a> Record<'a> {
     /// The few fields by which an event is counted and routed.
     pub fn head(&self) -> serde_json::Result<Head<'a>> {
-        str::from_utf8(self.json)
-            .map_or_else(|_| serde_json::from_slice(self.json), serde_json::from_str)
+        Head::parse(self.json)
     }
 
     /// The whole event, typed. It fails where a rule has omitted a field that the type requires.

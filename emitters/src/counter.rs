@@ -1,6 +1,6 @@
 //! The `metrics` emitter: counts the events of each type.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use kwitness_events::{Kind, Scope};
 use serde::Deserialize;
@@ -36,7 +36,7 @@ struct EventCounter;
 
 impl Emitter for EventCounter {
     fn emit(&mut self, batch: &Batch, _: &Delivery) -> anyhow::Result<()> {
-        let mut counts = HashMap::<_, u64>::new();
+        let mut counts = BTreeMap::<_, u64>::new();
         for record in batch.records() {
             let head = record.head()?;
             *counts.entry((head.event, head.virtual_cluster)).or_default() +=

@@ -60,14 +60,14 @@ pub(crate) fn append_prev(prev: &Digest, out: &mut Vec<u8>) {
     append_field(PREV, prev, out);
 }
 
+/// `bytes` is a digest, or a signature of twice that length.
 fn append_field(label: &[u8], bytes: &[u8], out: &mut Vec<u8>) {
-    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    // Arithmetic, unlike a table, is compiled to vector instructions.
+    let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
     out.extend_from_slice(label);
-    out.extend(
-        bytes
-            .iter()
-            .flat_map(|byte| [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]]),
-    );
+    for part in bytes.as_chunks::<32>().0 {
+        out.extend_from_slice(part.map(|byte| [digit(byte >> 4), digit(byte & 15)]).as_flattened());
+    }
     out.push(b'"');
 }
 

@@ -2,15 +2,20 @@
 //! because rules can omit them and later releases can add events.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use serde::Deserialize;
 
-use crate::OffsetRange;
+use crate::{OffsetRange, quick};
 
 /// A string that is borrowed unless it holds escapes.
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl<'a> From<&'a str> for Text<'a> {
+    fn from(text: &'a str) -> Self {
+        Self(text.into())
+    }
+}
 
 impl std::ops::Deref for Text<'_> {
     type Target = str;
@@ -23,8 +28,8 @@ impl std::ops::Deref for Text<'_> {
 /// A range in which a rule may have omitted either end.
 #[derive(Clone, Copy, Debug, Deserialize)]
 pub struct Range {
-    first: Option<i64>,
-    last: Option<i64>,
+    pub(crate) first: Option<i64>,
+    pub(crate) last: Option<i64>,
 }
 
 impl Range {
@@ -69,8 +74,12 @@ flat! {
 
 impl<'a> Fields<'a> {
     pub fn parse(json: &'a [u8]) -> serde_json::Result<Self> {
-        // One check of the whole line is quicker than one for each string.
-        str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str)
+        let Ok(line) = str::from_utf8(json) else { return serde_json::from_slice(json) };
+        let mut fields = Self::default();
+        match quick::read::fields(line, &mut fields) {
+            Some(()) => Ok(fields),
+            None => serde_json::from_str(line),
+        }
     }
 
     pub fn topic(&self) -> Option<&str> {
@@ -135,15 +144,12 @@ impl<'a> Fields<'a> {
 
     /// Such as `0-9,12,20-29`.
     pub fn spell(ranges: impl Iterator<Item = OffsetRange>) -> String {
-        let mut text = String::new();
+        let (mut text, mut digits) = (String::new(), itoa::Buffer::new());
         for OffsetRange { first, last } in ranges {
-            let comma = if text.is_empty() { "" } else { "," };
-            let _ = if first == last {
-                write!(text, "{comma}{first}")
-            } else {
-                write!(text, "{comma}{first}-{last}")
-            };
+            text.extend([digits.format(first), if first == last { "" } else { "-" }]);
+            text.extend([if first == last { "" } else { digits.format(last) }, ","]);
         }
+        text.pop();
         text
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::chain::{self, Digest, Signer};
-use crate::{Event, Process, Session, text};
+use crate::{Body, Event, Process, Session, Timestamp, quick, text};
 
 /// Writes the events of one process. The bytes parse as a [`crate::Line`].
 pub struct LineWriter {
@@ -14,6 +14,8 @@ pub struct LineWriter {
     /// Events come in runs from one session, so its fields are kept in written form.
     session: Option<Arc<Session>>,
     session_fields: Vec<u8>,
+    /// The same for the time, which the events of one frame share.
+    time: (Timestamp, [u8; 27]),
     last_digest: Option<Digest>,
 }
 
@@ -22,7 +24,14 @@ impl LineWriter {
     pub fn new(process: &Process, previous: Option<Digest>) -> Self {
         let mut fields = Vec::new();
         append_fields(&mut fields, |json| process.serialize(json));
-        Self { process: fields, session: None, session_fields: Vec::new(), last_digest: previous }
+        let time = (Timestamp::default(), Timestamp::default().digits());
+        Self {
+            process: fields,
+            session: None,
+            session_fields: Vec::new(),
+            time,
+            last_digest: previous,
+        }
     }
 
     pub fn last_digest(&self) -> Option<Digest> {
@@ -55,13 +64,16 @@ impl LineWriter {
     fn write_fields(&mut self, event: &Event, seq: u64, age_micros: u64, out: &mut Vec<u8>) {
         let (kind, start) = (event.body.kind(), out.len());
         out.extend_from_slice(b"{\"timestamp\":\"");
-        event.timestamp.write(out);
+        if self.time.0 != event.timestamp {
+            self.time = (event.timestamp, event.timestamp.digits());
+        }
+        out.extend_from_slice(&self.time.1);
         out.extend_from_slice(b"\",\"event\":\"");
         out.extend_from_slice(kind.name().as_bytes());
-        append_number(out, b"\",\"v\":", kind.version().into());
-        append_number(out, b",\"seq\":", seq);
+        quick::write::number(out, b"\",\"v\":", kind.version());
+        quick::write::number(out, b",\"seq\":", seq);
         out.extend_from_slice(&self.process);
-        append_number(out, b",\"processAgeMicros\":", age_micros);
+        quick::write::number(out, b",\"processAgeMicros\":", age_micros);
         if let Some(session) = &event.session {
             if !self.session.as_ref().is_some_and(|known| Arc::ptr_eq(known, session)) {
                 self.session_fields.clear();
@@ -71,12 +83,16 @@ impl LineWriter {
             out.extend_from_slice(&self.session_fields);
         }
         if let Some(request) = &event.request {
-            append_fields(out, |json| request.serialize(json));
+            quick::write::request(out, request);
         }
         if let Some(coalesced) = &event.coalesced {
-            append_fields(out, |json| coalesced.serialize(json));
+            quick::write::coalesced(out, coalesced);
         }
-        append_fields(out, |json| event.body.serialize_fields(json));
+        match &event.body {
+            Body::Read(read) => quick::write::read(out, read),
+            Body::Write(write) => quick::write::write(out, write),
+            other => append_fields(out, |json| other.serialize_fields(json)),
+        }
         if let Some(redaction) = &event.redaction {
             out.push(b'}');
             let mut fields =
@@ -94,11 +110,6 @@ pub fn write_json(value: &impl Serialize, out: &mut Vec<u8>) {
     value
         .serialize(&mut Json::with_formatter(out, PrintableJson))
         .expect("events have string keys, and a Vec takes every write");
-}
-
-fn append_number(out: &mut Vec<u8>, label: &[u8], number: u64) {
-    out.extend_from_slice(label);
-    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
 type Json<'a> = serde_json::Serializer<&'a mut Vec<u8>, PrintableJson>;

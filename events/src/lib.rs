@@ -10,6 +10,7 @@ pub mod format;
 mod json;
 mod line;
 mod offsets;
+mod quick;
 mod redaction;
 pub mod reference;
 pub mod schema;

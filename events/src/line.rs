@@ -54,6 +54,13 @@ pub struct Head<'a> {
     pub count: Option<u64>,
 }
 
+impl<'a> Head<'a> {
+    pub fn parse(json: &'a [u8]) -> serde_json::Result<Self> {
+        let quick = str::from_utf8(json).ok().and_then(crate::quick::read::head);
+        quick.map_or_else(|| serde_json::from_slice(json), Ok)
+    }
+}
+
 /// What every line starts with, read without parsing JSON. It relies on the exact bytes that
 /// kwitness writes, so a line that has been reformatted has no stamp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +96,8 @@ impl<'a> Stamp<'a> {
     }
 }
 
-fn number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+#[inline]
+pub(crate) fn number(bytes: &[u8]) -> Option<(u64, &[u8])> {
     let (digits, rest) = bytes.split_at(
         bytes
             .iter()

@@ -13,9 +13,29 @@ pub struct OffsetRange {
 /// Ranges of offsets in the order they passed. Overlaps are kept, so a second read shows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
-pub struct Offsets(Vec<OffsetRange>);
+pub struct Offsets(
+    // One range is the rule, and then needs no allocation.
+    #[serde(with = "list")]
+    #[schemars(with = "Vec<OffsetRange>")]
+    Ranges,
+);
+
+type Ranges = smallvec::SmallVec<[OffsetRange; 1]>;
+
+mod list {
+    use super::*;
+
+    pub fn serialize<S: serde::Serializer>(ranges: &Ranges, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(ranges)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Ranges, D::Error> {
+        Vec::deserialize(from).map(Ranges::from_vec)
+    }
+}
 
 impl Offsets {
+    #[inline]
     pub fn push(&mut self, range: OffsetRange) {
         match self.0.last_mut() {
             Some(last) if last.last.checked_add(1) == Some(range.first) => last.last = range.last,
@@ -25,7 +45,9 @@ impl Offsets {
 
     /// Removes the last range if `range` holds all of it.
     pub fn pop_within(&mut self, range: OffsetRange) {
-        self.0.pop_if(|last| range.first <= last.first && last.last <= range.last);
+        if self.0.last().is_some_and(|last| range.first <= last.first && last.last <= range.last) {
+            self.0.pop();
+        }
     }
 
     pub fn ranges(&self) -> &[OffsetRange] {

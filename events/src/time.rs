@@ -27,7 +27,7 @@ impl Timestamp {
         self.0.div_euclid(1000)
     }
 
-    fn digits(self) -> [u8; 27] {
+    pub(crate) fn digits(self) -> [u8; 27] {
         let moment = jiff::Timestamp::from_microsecond(self.0.max(0));
         let civil = jiff::tz::Offset::UTC.to_datetime(moment.unwrap_or(jiff::Timestamp::MAX));
         let mut text = *b"0000-00-00T00:00:00.000000Z";
@@ -46,10 +46,6 @@ impl Timestamp {
             }
         }
         text
-    }
-
-    pub(crate) fn write(self, out: &mut Vec<u8>) {
-        out.extend_from_slice(&self.digits());
     }
 }
 

@@ -23,8 +23,11 @@ const EVENTS: u64 = 2_000_000;
 fn main() {
     println!("| Part | Median of five |\n|---|---|");
     scanners();
-    let (mut writer, event, mut out) =
-        (LineWriter::new(&process(), Some([0; 32])), read(&session(), 7), Vec::new());
+    let (mut writer, event, mut out) = (
+        LineWriter::new(&process(), Some([0; 32])),
+        read(&session(), Timestamp::now(), 7),
+        Vec::new(),
+    );
     time("Serialize and chain one `Read`", 1, || {
         out.clear();
         writer.write(black_box(&event), 1, 1, None, &mut out);
@@ -133,7 +136,7 @@ fn session() -> Arc<Session> {
     })
 }
 
-fn read(session: &Arc<Session>, number: i64) -> Event {
+fn read(session: &Arc<Session>, now: Timestamp, number: i64) -> Event {
     thread_local!(static TOPIC: Topic = Topic::named("payments"));
     let read = Read {
         topic: TOPIC.with(Topic::clone),
@@ -146,11 +149,7 @@ fn read(session: &Arc<Session>, number: i64) -> Event {
         acquired_offsets: Offsets::default(),
     };
     let request = Some(RequestRef { api: "Fetch".into(), correlation_id: number as i32 });
-    Event {
-        session: Some(session.clone()),
-        request,
-        ..Event::of_process(Timestamp::now(), Body::Read(read))
-    }
+    Event { session: Some(session.clone()), request, ..Event::of_process(now, Body::Read(read)) }
 }
 
 /// Events for each CPU second of all threads together. A response of 16 partitions comes at a time.
@@ -183,7 +182,8 @@ fn pipeline(key: &Path, emitters: &str) -> f64 {
         if !bus.has_room() {
             futures_executor::block_on(bus.room());
         }
-        bus.publish((0..16).map(|index| read(session, turn * 16 + index)).collect::<Vec<_>>());
+        let now = Timestamp::now();
+        bus.publish((0..16).map(|index| read(session, now, turn * 16 + index)).collect::<Vec<_>>());
     }
     assert!(bus.flush(deadline));
     let rate = EVENTS as f64 / (cpu_seconds(std::process::id()) - before);

@@ -36,8 +36,13 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
 }
 
 pub(crate) fn parse(text: &str, origin: &Arc<Origin>) -> Result<Node, Error> {
-    let mut reader =
-        Reader { events: Parser::new_from_str(text), origin, anchors: HashMap::new(), nodes: 0 };
+    let mut reader = Reader {
+        text,
+        events: Parser::new_from_str(text),
+        origin,
+        anchors: HashMap::new(),
+        nodes: 0,
+    };
     let mut root = Node::new(Value::Null, origin, None);
     loop {
         match reader.next()? {
@@ -53,6 +58,7 @@ pub(crate) fn parse(text: &str, origin: &Arc<Origin>) -> Result<Node, Error> {
 }
 
 struct Reader<'a> {
+    text: &'a str,
     events: Parser<'a, StrInput<'a>>,
     origin: &'a Arc<Origin>,
     /// Each anchored node, with the number of nodes in it.
@@ -69,7 +75,17 @@ impl<'a> Reader<'a> {
         match self.events.next() {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
             Some(Err(error)) => {
-                Err(self.error(error.marker().line(), format!("not valid YAML: {}", error.info())))
+                // Text pasted from a web page has these, and YAML notices only a line or more later.
+                let line = error.marker().line();
+                let is_pasted = |text: &str| {
+                    text.contains(":\u{a0}") || text.trim_start_matches(' ').starts_with('\u{a0}')
+                };
+                Err(match self.text.lines().take(line).position(is_pasted) {
+                    Some(index) => {
+                        self.error(index + 1, "not valid YAML: a no-break space stands for a space")
+                    }
+                    None => self.error(line, format!("not valid YAML: {}", error.info())),
+                })
             }
             None => Ok((Event::StreamEnd, 0)),
         }

@@ -231,7 +231,7 @@ fn the_wall_clock_steps_back_and_the_trail_keeps_its_order() {
     let answer =
         process::run(proxy::kwitness(&["query", "--event", "Write"]).arg(proxy.path("stdout")));
     assert_eq!(
-        trail::Trail::parse(answer.lines().map(str::as_bytes)).texts("topicName")[..2],
-        ["t0", "t1"]
+        trail::Trail::parse(answer.lines().map(str::as_bytes)).texts("topicName"),
+        ["t0", "t1", "t2"]
     );
 }

@@ -135,10 +135,7 @@ impl Session {
                     produced.of_topic(answer.topic),
                 )),
             };
-            let Ok(index) = entries.binary_search_by_key(&answer.partition, |sent| sent.partition)
-            else {
-                return;
-            };
+            let Some(sent) = find(entries, answer.partition) else { return };
             let verdict = match answer.code {
                 TRANSACTION_DENIED => return transaction_verdict = Some(false),
                 TOPIC_DENIED => Some(false),
@@ -152,13 +149,7 @@ impl Session {
             }
             if answer.code == 0 || MAY_HAVE_HAPPENED.contains(&answer.code) {
                 let base_offset = (answer.code == 0).then_some(answer.base_offset);
-                self.record_write(
-                    call,
-                    produced,
-                    (topic.clone(), &entries[index]),
-                    base_offset,
-                    now,
-                );
+                self.record_write(call, produced, (topic.clone(), sent), base_offset, now);
             }
         })?;
         if let (Some(is_allowed), Some(Some(id))) = (transaction_verdict, &produced.transaction) {
@@ -237,6 +228,14 @@ impl Session {
             self.recorder.record(now, Some(call.cause()), Body::Delete(delete));
         }
     }
+}
+
+/// In a wide request the partitions usually have no gaps, which spares the search.
+fn find(sorted: &[Sent], partition: i32) -> Option<&Sent> {
+    let guess = sorted.get(partition.abs_diff(sorted.first()?.partition) as usize);
+    let search =
+        || sorted.get(sorted.binary_search_by_key(&partition, |sent| sent.partition).ok()?);
+    guess.filter(|sent| sent.partition == partition).or_else(search)
 }
 
 fn partitions<'a>(message: View<'a>) -> impl Iterator<Item = ((&'a str, i32), View<'a>)> {

@@ -38,6 +38,7 @@ pub fn batches(mut bytes: &[u8]) -> impl Iterator<Item = Result<Batch>> {
     })
 }
 
+#[inline]
 fn read(bytes: &[u8]) -> Result<Batch> {
     let mut cursor = Cursor::new(bytes, false);
     let (first, length) = (cursor.i64()?, cursor.i32()?);

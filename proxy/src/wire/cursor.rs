@@ -44,6 +44,7 @@ pub enum TopicKey {
 }
 
 impl TopicKey {
+    #[inline]
     pub fn as_ref(&self) -> TopicRef<'_> {
         match self {
             Self::Name(name) => TopicRef::Name(name),
@@ -73,6 +74,7 @@ impl<'a> Cursor<'a> {
         Self { rest, is_flexible }
     }
 
+    #[inline]
     pub fn take(&mut self, length: usize) -> Result<&'a [u8]> {
         self.rest.split_off(..length).ok_or(Malformed::Truncated)
     }
@@ -82,24 +84,29 @@ impl<'a> Cursor<'a> {
         &earlier.rest[..earlier.rest.len() - self.rest.len()]
     }
 
+    #[inline]
     pub fn fixed<const N: usize>(&mut self) -> Result<[u8; N]> {
         let (bytes, rest) = self.rest.split_first_chunk().ok_or(Malformed::Truncated)?;
         self.rest = rest;
         Ok(*bytes)
     }
 
+    #[inline]
     pub fn i8(&mut self) -> Result<i8> {
         self.fixed().map(i8::from_be_bytes)
     }
 
+    #[inline]
     pub fn i16(&mut self) -> Result<i16> {
         self.fixed().map(i16::from_be_bytes)
     }
 
+    #[inline]
     pub fn i32(&mut self) -> Result<i32> {
         self.fixed().map(i32::from_be_bytes)
     }
 
+    #[inline]
     pub fn i64(&mut self) -> Result<i64> {
         self.fixed().map(i64::from_be_bytes)
     }
@@ -109,6 +116,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Java reads these into a signed integer, so anything past its range is refused.
+    #[inline]
     pub fn varint(&mut self) -> Result<usize> {
         let mut value = 0;
         for shift in [0, 7, 14, 21, 28] {
@@ -123,6 +131,7 @@ impl<'a> Cursor<'a> {
         Err(Malformed::VarintTooLong)
     }
 
+    #[inline]
     fn length(&mut self) -> Result<Option<usize>> {
         Ok(if self.is_flexible {
             self.varint()?.checked_sub(1)
@@ -131,11 +140,13 @@ impl<'a> Cursor<'a> {
         })
     }
 
+    #[inline]
     pub fn nullable_bytes(&mut self) -> Result<Option<&'a [u8]>> {
         self.length()?.map(|length| self.take(length)).transpose()
     }
 
     /// A string's bytes, not yet known to be UTF-8.
+    #[inline]
     pub fn raw_string(&mut self) -> Result<Option<&'a [u8]>> {
         match if self.is_flexible { self.length()? } else { self.i16()?.try_into().ok() } {
             Some(0x8000..) => Err(Malformed::StringTooLong),
@@ -154,6 +165,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    #[inline]
     pub fn nullable_count(&mut self) -> Result<Option<usize>> {
         match self.length()? {
             Some(count) if count > self.rest.len() => Err(Malformed::ArrayTooLong),
@@ -161,6 +173,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    #[inline]
     pub fn count(&mut self) -> Result<usize> {
         self.nullable_count()?.ok_or(Malformed::UnexpectedNull)
     }
@@ -178,6 +191,7 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
+    #[inline]
     pub fn skip_tags(&mut self) -> Result<()> {
         self.tags(|_, _| Ok(()))
     }

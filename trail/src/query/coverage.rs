@@ -28,6 +28,7 @@ struct Process {
     before: u64,
     after: Option<u64>,
     last: (u64, Vec<u8>),
+    last_age_micros: u64,
     startup: Option<Startup>,
     has_shut_down: bool,
 }
@@ -35,8 +36,8 @@ struct Process {
 struct Startup {
     time: Timestamp,
     instance: String,
-    /// The process before it, if that crashed.
-    crashed: Option<Uuid>,
+    previous: Option<Uuid>,
+    follows_crash: bool,
     has_journal: bool,
 }
 
@@ -85,7 +86,7 @@ impl Coverage {
             _ => {}
         }
         if seq > process.last.0 {
-            process.last.0 = seq;
+            (process.last.0, process.last_age_micros) = (seq, place.age_micros);
             place.timestamp.clone_into(&mut process.last.1);
         }
         match (place.event, fields) {
@@ -94,11 +95,8 @@ impl Coverage {
                 process.startup = Some(Startup {
                     time: time(place.timestamp).unwrap_or_default(),
                     instance: event.instance_name.to_string(),
-                    crashed: event
-                        .previous_process_uuid
-                        .parse()
-                        .ok()
-                        .filter(|_| &*event.previous_shutdown == "crash"),
+                    previous: event.previous_process_uuid.parse().ok(),
+                    follows_crash: &*event.previous_shutdown == "crash",
                     has_journal: !event.previous_shutdown.is_empty(),
                 });
             }
@@ -123,8 +121,28 @@ impl Coverage {
         self.expired_until = self.expired_until.max(Some(time));
     }
 
-    pub fn start_of(&self, process: Uuid) -> i64 {
-        self.processes.get(&process).and_then(|process| process.start_micros).unwrap_or_default()
+    /// When each process started. Whatever the clock said, one ends before its successor on the journal.
+    pub fn starts(&self) -> BTreeMap<Uuid, i64> {
+        let own =
+            |(id, process): (&Uuid, &Process)| (*id, process.start_micros.unwrap_or_default());
+        let mut starts: BTreeMap<_, _> = self.processes.iter().map(own).collect();
+        let previous = |id: &Uuid| {
+            self.processes.get_key_value(&self.processes[id].startup.as_ref()?.previous?)
+        };
+        for mut next in self.processes.keys() {
+            // Forged events could name each other in a circle.
+            for _ in 0..self.processes.len() {
+                let Some((id, process)) = previous(next) else { break };
+                let latest =
+                    starts[next].saturating_sub_unsigned(process.last_age_micros).saturating_sub(1);
+                if starts[id] <= latest {
+                    break;
+                }
+                starts.insert(*id, latest);
+                next = id;
+            }
+        }
+        starts
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -195,8 +213,11 @@ impl Coverage {
     fn crashes(&self) -> Vec<String> {
         let startups: Vec<_> =
             self.processes.values().filter_map(|process| process.startup.as_ref()).collect();
-        let mut crashes: BTreeMap<_, _> =
-            startups.iter().filter_map(|startup| Some((startup.crashed?, startup.time))).collect();
+        let mut crashes: BTreeMap<_, _> = startups
+            .iter()
+            .filter(|startup| startup.follows_crash)
+            .filter_map(|startup| Some((startup.previous?, startup.time)))
+            .collect();
         // Without a journal, a process crashed if it has no shutdown and its instance started again.
         for (id, process) in self.processes.iter().filter(|(_, process)| !process.has_shut_down) {
             let is_successor = |next: &&&Startup| {

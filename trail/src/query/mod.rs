@@ -83,8 +83,9 @@ impl<W: Write> Query<W> {
             Answer::EventsAsRead if self.matches > 0 => {}
             Answer::Events | Answer::EventsAsRead => {
                 self.out.write_all(self.style.header().as_bytes())?;
+                let starts = self.coverage.starts();
                 self.sorter.drain(
-                    |process| self.coverage.start_of(process),
+                    |process| starts.get(&process).copied().unwrap_or_default(),
                     |row| self.out.write_all(row),
                 )?;
             }

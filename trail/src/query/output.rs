@@ -76,12 +76,13 @@ fn table_row(event: &Fields, out: &mut Vec<u8>) {
 }
 
 fn csv_row(event: &Fields, out: &mut Vec<u8>) {
-    let mut details = Vec::new();
+    let mut details = String::new();
     event.details(|name, value| {
         if !matches!(name, "offsets" | "records" | "count") {
-            details.push(format!("{name}={value}"));
+            details.extend([name, "=", value, " "]);
         }
     });
+    details.pop();
     let (resource_type, resource_name) = event
         .topic()
         .map_or((&*event.resource_type, &*event.resource_name), |topic| ("Topic", topic));
@@ -106,7 +107,7 @@ fn csv_row(event: &Fields, out: &mut Vec<u8>) {
     [event.records, event.bytes, event.count.or(Some(1))]
         .into_iter()
         .for_each(|number| csv_number(number, out));
-    [&*details.join(" "), &event.session_id, &event.process_uuid]
+    [&*details, &event.session_id, &event.process_uuid]
         .into_iter()
         .for_each(|text| csv_cell(text, out));
     csv_number(Some(event.seq), out);
@@ -122,9 +123,9 @@ fn csv_number(number: Option<u64>, out: &mut Vec<u8>) {
 
 /// Writes a cell and its comma. An apostrophe keeps a spreadsheet from taking text for a formula.
 pub(super) fn csv_cell(text: &str, out: &mut Vec<u8>) {
-    let is_plain =
-        text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte))
-            && !text.starts_with('-');
+    let is_plain = text.bytes().fold(true, |is_plain, byte| {
+        is_plain & (byte.is_ascii_alphabetic() | matches!(byte, b'-'..=b':' | b'_'))
+    }) && !text.starts_with('-');
     if is_plain {
         out.extend_from_slice(text.as_bytes());
     } else {
