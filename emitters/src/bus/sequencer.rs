@@ -14,7 +14,7 @@ use super::{MAX_INBOX, Shared};
 use crate::queue::{Gap, Position};
 
 /// Unless traffic waits for them, events gather for this long, to be synced and delivered together.
-const LINGER: Duration = Duration::from_millis(20);
+pub(super) const LINGER: Duration = Duration::from_millis(20);
 const HOUSEKEEPING: Duration = Duration::from_millis(250);
 
 pub(super) struct Sequencer {

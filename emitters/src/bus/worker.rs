@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 
 use kwitness_events::DropReason;
 
+use super::sequencer::LINGER;
 use super::{Delivery, Outlet, Shared};
 use crate::queue::{Gap, Next, Position, Reader};
 use crate::{Batch, Emitter};
 
+const SMALL_BATCH: usize = 64 << 10;
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
@@ -38,7 +40,10 @@ impl Worker {
         while !self.outlet.is_cancelled() && !self.outlet.is_retired() {
             let position = self.outlet.position();
             match self.reader.next(position) {
-                Ok(Next::Batch(batch, after)) => self.deliver(&batch, after),
+                Ok(Next::Batch(batch, after)) => {
+                    self.deliver(&batch, after);
+                    self.let_events_gather(&batch);
+                }
                 Ok(Next::Skip(to, reason)) => self.skip(position, to, reason),
                 Ok(Next::End) => self.wait_for_events(position),
                 Err(error) => {
@@ -70,6 +75,13 @@ impl Worker {
             self.shared.announce_progress();
             self.pause(retry.max(delivery.wait.get()));
             retry = LONGEST_RETRY.min(retry * 2);
+        }
+    }
+
+    /// Strict delivery stores events a few at a time. Only the journal need keep that pace.
+    fn let_events_gather(&self, delivered: &Batch) {
+        if self.shared.options.is_strict && delivered.lines.len() < SMALL_BATCH {
+            std::thread::sleep(LINGER);
         }
     }
 
