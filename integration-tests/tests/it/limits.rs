@@ -35,6 +35,8 @@ fn assert_violation(proxy: &Proxy, index: usize, sender: &str, detail: &str) {
 fn connections_are_counted_overall_and_by_address() {
     let limits = "{maxConnections: 3, maxConnectionsPerAddress: 2}";
     let mut proxy = balanced().set("limits", limits).start();
+    let turned_away = "kwitness_connections_turned_away_total{reason=\"maxConnections\"}";
+    assert_eq!(proxy.metric(turned_away), 0.0);
     let mut open = Vec::new();
     for (host, is_let_in) in [(1, true), (1, true), (1, false), (2, true), (3, false)] {
         open.push(from(&format!("10.0.0.{host}"), &proxy));
@@ -42,6 +44,7 @@ fn connections_are_counted_overall_and_by_address() {
     }
     assert_violation(&proxy, 0, "client", "limits.maxConnectionsPerAddress is");
     assert_violation(&proxy, 1, "client", "limits.maxConnections is");
+    assert_eq!(proxy.metric(turned_away), 1.0);
     open.remove(0);
     wait_until("a free place", || is_served(&mut from("10.0.0.1", &proxy)));
     proxy.stop().assert_well_formed();

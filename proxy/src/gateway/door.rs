@@ -7,10 +7,18 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use kwitness_config::Limits;
+use kwitness_emitters::telemetry;
 use parking_lot::Mutex;
 
 use crate::throttle::Throttle;
 
+/// Their keys, in the order in which they are tried.
+const LIMITS: [&str; 4] = [
+    "maxConnectionsPerAddress",
+    "maxConnectionRatePerAddress",
+    "maxConnections",
+    "maxConnectionRate",
+];
 const BURST_SECONDS: f64 = 10.0;
 /// Refusals a second that get events: overall, and from one address, which so cannot use them all.
 const RECORDED: [f64; 2] = [20.0, 1.0];
@@ -50,6 +58,8 @@ pub(super) struct TurnedAway {
 
 impl Door {
     pub fn new(limits: Arc<Limits>) -> Arc<Self> {
+        // A series that first appears at 1 is invisible to `rate`.
+        LIMITS.into_iter().for_each(|limit| telemetry::turned_away(limit).increment(0));
         let state = State {
             all: Count::new(limits.max_connection_rate, RECORDED[0]),
             by_address: HashMap::default(),
@@ -87,14 +97,16 @@ impl Door {
     ) -> Option<&'static str> {
         let (open, may_arrive) =
             own.map_or((0, true), |own| (own.open, own.arrivals.has_token(now)));
-        [
-            (open >= self.limits.max_connections_per_address.get(), "maxConnectionsPerAddress"),
-            (!may_arrive, "maxConnectionRatePerAddress"),
-            (all.open >= self.limits.max_connections.get(), "maxConnections"),
-            (!all.arrivals.has_token(now), "maxConnectionRate"),
-        ]
-        .into_iter()
-        .find_map(|(is_reached, limit)| is_reached.then_some(limit))
+        let are_reached = [
+            open >= self.limits.max_connections_per_address.get(),
+            !may_arrive,
+            all.open >= self.limits.max_connections.get(),
+            !all.arrivals.has_token(now),
+        ];
+        LIMITS
+            .into_iter()
+            .zip(are_reached)
+            .find_map(|(limit, is_reached)| is_reached.then_some(limit))
     }
 }
 
