@@ -37,7 +37,7 @@ impl<'a> Scanner<'a> {
     #[inline]
     fn text(&mut self) -> Option<&'a str> {
         self.skip("\"")?;
-        let (text, rest) = self.0.split_at_checked(memchr::memchr(b'"', self.0.as_bytes())?)?;
+        let (text, rest) = self.0.split_at_checked(find_quote(self.0.as_bytes())?)?;
         self.0 = rest.get(1..)?;
         Some(text)
     }
@@ -71,6 +71,20 @@ impl<'a> Scanner<'a> {
             _ => self.number::<u64>().map(drop),
         }
     }
+}
+
+/// Eight bytes at a time. On strings this short, `memchr` takes longer to call.
+#[inline]
+fn find_quote(bytes: &[u8]) -> Option<usize> {
+    let (each, (words, tail)) = (|byte| u64::from_le_bytes([byte; 8]), bytes.as_chunks::<8>());
+    for (index, word) in words.iter().enumerate() {
+        let zero_at_quotes = u64::from_le_bytes(*word) ^ each(b'"');
+        let found = zero_at_quotes.wrapping_sub(each(1)) & !zero_at_quotes & each(0x80);
+        if found != 0 {
+            return Some(index * 8 + found.trailing_zeros() as usize / 8);
+        }
+    }
+    Some(words.len() * 8 + tail.iter().position(|byte| *byte == b'"')?)
 }
 
 pub fn fields<'a>(line: &'a str, into: &mut Fields<'a>) -> Option<()> {

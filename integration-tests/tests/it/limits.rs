@@ -62,13 +62,14 @@ fn a_flood_of_bad_frames_leaves_few_events_and_hides_no_one() {
             from("10.0.0.2", &proxy).call(9, &Topic::named("t").produce(0, batch(0, 1, 1)));
         }
     }
-    let turned_away = proxy
-        .metric("kwitness_connections_turned_away_total{reason=\"maxConnectionRatePerAddress\"}");
+    let series = "kwitness_connections_turned_away_total{reason=\"maxConnectionRatePerAddress\"}";
+    wait_until("every connection to be counted", || {
+        proxy.trail().with("reason", "malformedFrame").len() + proxy.metric(series) as usize == 1000
+    });
     let trail = proxy.stop();
     trail.assert_well_formed();
     assert_eq!(trail.of("Write").len(), 10);
     let flood = trail.with("peerAddress", "10.0.0.1:5555");
-    assert_eq!(flood.with("reason", "malformedFrame").len() + turned_away as usize, 1000);
     // Two connections and one refusal a second, and ten seconds' worth at once.
     let allowed = 3.0 * (10.0 + start.elapsed().as_secs_f64());
     assert!(flood.of("ClientAccept").len() as f64 <= allowed);

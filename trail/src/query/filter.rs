@@ -120,14 +120,14 @@ impl Prepared {
             },
         );
         any(&filter.events, |name| **name == *event.event)
+            && filter.partition.is_none_or(|partition| event.partition == Some(partition))
+            && filter.offset.is_none_or(|offset| touches(event, offset))
             && any(&self.principals, |glob| {
                 !principal.is_empty()
                     && (glob.matches(principal)
                         || principal.strip_prefix("User:").is_some_and(|name| glob.matches(name)))
             })
             && any(&self.topics, |glob| event.topic().is_some_and(|topic| glob.matches(topic)))
-            && filter.partition.is_none_or(|partition| event.partition == Some(partition))
-            && filter.offset.is_none_or(|offset| touches(event, offset))
             && any(&filter.actions, |action| action.eq_ignore_ascii_case(&event.action))
             && filter.session.as_ref().is_none_or(|start| {
                 !event.session_id.is_empty() && event.session_id.starts_with(start)
