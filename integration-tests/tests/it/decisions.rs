@@ -174,9 +174,16 @@ fn every_api_agrees_with_the_brokers_authorizer_and_with_the_same_rights_as_a_po
             faults.insert(format!("no event for the denial of {user} in {call}"));
         }
     }
-    for (key, result) in acls.results.iter().filter(|(key, result)| policy.results[key] != **result)
-    {
-        faults.insert(format!("{key:?}: {result} by ACLs, {} by policy", policy.results[key]));
+    for (key @ (user, call), by_acls) in &acls.results {
+        let by_policy = &policy.results[key];
+        // These clients ask for two things at once, and report whichever denial comes first.
+        let is_race = *user == "mallory"
+            && ["produceIdempotent", "classicGroup", "consumerGroup", "shareGroup"]
+                .contains(&&**call)
+            && [by_acls, by_policy].iter().all(|result| result.ends_with("AuthorizationException"));
+        if by_acls != by_policy && !is_race {
+            faults.insert(format!("{key:?}: {by_acls} by ACLs, {by_policy} by policy"));
+        }
     }
     for (key, codes) in &acls.codes {
         let (by_acls, by_policy) =
