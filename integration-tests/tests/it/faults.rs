@@ -190,7 +190,8 @@ fn connections_that_come_and_go_leave_nothing_behind() {
         });
         (proxy.descriptors(), proxy.memory("RssAnon"))
     };
-    let (descriptors, before) = churn(1000);
+    // The first ones fill the queue's buffers, which stay.
+    let (descriptors, before) = churn(count / 5);
     let (_, after) = churn(count);
     wait_until("the descriptors to be closed", || proxy.descriptors() <= descriptors);
     println!("{count} connections took memory from {before} to {after} KiB");
@@ -198,7 +199,7 @@ fn connections_that_come_and_go_leave_nothing_behind() {
 
     let trail = proxy.stop();
     trail.assert_well_formed();
-    assert_eq!(trail.of("ClientClose").len(), 1000 + count);
+    assert_eq!(trail.of("ClientClose").len(), count / 5 + count);
 }
 
 #[test]
