@@ -146,8 +146,12 @@ impl<'a> Fields<'a> {
     pub fn spell(ranges: impl Iterator<Item = OffsetRange>) -> String {
         let (mut text, mut digits) = (String::new(), itoa::Buffer::new());
         for OffsetRange { first, last } in ranges {
-            text.extend([digits.format(first), if first == last { "" } else { "-" }]);
-            text.extend([if first == last { "" } else { digits.format(last) }, ","]);
+            text.push_str(digits.format(first));
+            if first != last {
+                text.push('-');
+                text.push_str(digits.format(last));
+            }
+            text.push(',');
         }
         text.pop();
         text

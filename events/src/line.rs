@@ -56,8 +56,8 @@ pub struct Head<'a> {
 
 impl<'a> Head<'a> {
     pub fn parse(json: &'a [u8]) -> serde_json::Result<Self> {
-        let quick = str::from_utf8(json).ok().and_then(crate::quick::read::head);
-        quick.map_or_else(|| serde_json::from_slice(json), Ok)
+        let Ok(line) = str::from_utf8(json) else { return serde_json::from_slice(json) };
+        crate::quick::read::head(line).map_or_else(|| serde_json::from_str(line), Ok)
     }
 }
 

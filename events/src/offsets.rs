@@ -1,5 +1,6 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 /// An inclusive range of offsets.
 #[derive(
@@ -15,24 +16,8 @@ pub struct OffsetRange {
 #[serde(transparent)]
 pub struct Offsets(
     // One range is the rule, and then needs no allocation.
-    #[serde(with = "list")]
-    #[schemars(with = "Vec<OffsetRange>")]
-    Ranges,
+    #[schemars(with = "Vec<OffsetRange>")] SmallVec<[OffsetRange; 1]>,
 );
-
-type Ranges = smallvec::SmallVec<[OffsetRange; 1]>;
-
-mod list {
-    use super::*;
-
-    pub fn serialize<S: serde::Serializer>(ranges: &Ranges, to: S) -> Result<S::Ok, S::Error> {
-        to.collect_seq(ranges)
-    }
-
-    pub fn deserialize<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Ranges, D::Error> {
-        Vec::deserialize(from).map(Ranges::from_vec)
-    }
-}
 
 impl Offsets {
     #[inline]

@@ -1,5 +1,5 @@
-//! JSON by hand for the events that come by the million, at a third of the cost of serde. The tests
-//! here hold both directions to what serde does.
+//! JSON by hand for the events that come by the million, where serde's cost would set the pace. The
+//! tests here hold both directions to what serde does.
 
 pub(crate) mod read;
 #[cfg(test)]

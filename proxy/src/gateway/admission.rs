@@ -39,7 +39,7 @@ pub(super) fn record_refusal(refusal: Refusal, recorder: &mut Recorder) -> Optio
         Refusal::Stopping => (Party::Proxy, SHUTTING_DOWN.into()),
         Refusal::Violation(fault) => {
             fault.record(Party::Client, recorder, Now::read());
-            (Party::Proxy, format!("protocol violation: {}", fault.detail))
+            (Party::Proxy, fault.close_reason())
         }
         Refusal::Tls(failure) => {
             let gave_up = ["the client refused", "the client closed"]

@@ -7,13 +7,12 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use kwitness_config::Limits;
-use kwitness_emitters::telemetry;
 use parking_lot::Mutex;
 
 use crate::throttle::Throttle;
 
 /// Their keys, in the order in which they are tried.
-const LIMITS: [&str; 4] = [
+pub const LIMITS: [&str; 4] = [
     "maxConnectionsPerAddress",
     "maxConnectionRatePerAddress",
     "maxConnections",
@@ -58,8 +57,6 @@ pub(super) struct TurnedAway {
 
 impl Door {
     pub fn new(limits: Arc<Limits>) -> Arc<Self> {
-        // A series that first appears at 1 is invisible to `rate`.
-        LIMITS.into_iter().for_each(|limit| telemetry::turned_away(limit).increment(0));
         let state = State {
             all: Count::new(limits.max_connection_rate, RECORDED[0]),
             by_address: HashMap::default(),

@@ -26,6 +26,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::door::LIMITS as CONNECTION_LIMITS;
 pub use self::frames::cut_into_frames;
 pub use self::listener::{bind, bind_gateways};
 pub use self::site::Sites;

@@ -160,7 +160,7 @@ fn install_metrics() -> anyhow::Result<PrometheusHandle> {
     telemetry::build_info(VERSION).set(1);
     telemetry::journal_errors().increment(0);
     telemetry::key_reload_errors().increment(0);
-    for reason in ["queue_full", "stopping"] {
+    for reason in ["queue_full", "stopping"].into_iter().chain(gateway::CONNECTION_LIMITS) {
         telemetry::turned_away(reason).increment(0);
     }
     Ok(handle)

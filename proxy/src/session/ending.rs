@@ -49,6 +49,11 @@ impl Fault {
             ProtocolViolation { reason: self.reason, detail: self.detail.clone(), sender };
         recorder.record(now, self.cause, Body::ProtocolViolation(violation));
     }
+
+    /// The `reason` of the connection's closing events.
+    pub fn close_reason(&self) -> String {
+        format!("protocol violation: {}", self.detail)
+    }
 }
 
 impl From<Malformed> for Fault {
@@ -71,11 +76,7 @@ impl Session {
 
     pub fn violation(&mut self, sender: Party, fault: Fault, now: Now) {
         fault.record(sender, &mut self.recorder, now);
-        self.end(
-            Party::Proxy,
-            &format!("protocol violation: {}", fault.detail),
-            now.instant + AFTER_VIOLATION,
-        );
+        self.end(Party::Proxy, &fault.close_reason(), now.instant + AFTER_VIOLATION);
         if sender == Party::Broker {
             self.give_up_on_broker(now);
         }

@@ -63,22 +63,17 @@ impl Session {
         let Some((_, is_login)) = self.time_limit().filter(|(at, _)| *at <= now.instant) else {
             return;
         };
-        let (login, idle) = (self.setup.limits.login_timeout.0, self.setup.limits.idle_timeout.0);
-        let (sender, detail) = match (is_login, self.awaiting.is_empty()) {
-            (true, true) => {
-                (Party::Client, format!("no login within {login:?} (limits.loginTimeout)"))
-            }
-            (true, false) => {
-                (Party::Broker, format!("no answer within {login:?} (limits.loginTimeout)"))
-            }
-            (false, false) => {
-                (Party::Broker, format!("no answer within {idle:?} (limits.idleTimeout)"))
-            }
+        let limit = match is_login {
+            true => format!("{:?} (limits.loginTimeout)", self.setup.limits.login_timeout.0),
+            false => format!("{:?} (limits.idleTimeout)", self.setup.limits.idle_timeout.0),
+        };
+        let (sender, detail) = if !self.awaiting.is_empty() {
+            (Party::Broker, format!("no answer within {limit}"))
+        } else if is_login {
+            (Party::Client, format!("no login within {limit}"))
+        } else {
             // Clients leave connections unused all the time, so this is nobody's fault.
-            (false, true) => {
-                let reason = format!("idle for {idle:?} (limits.idleTimeout)");
-                return self.end(Party::Proxy, &reason, now.instant);
-            }
+            return self.end(Party::Proxy, &format!("idle for {limit}"), now.instant);
         };
         self.violation(sender, Fault::new(Violation::LimitExceeded, detail), now);
     }

@@ -21,9 +21,7 @@ impl Rig {
         let header =
             RequestHeader::default().with_request_api_key(R::KEY).with_request_api_version(version);
         let header = header.with_correlation_id(id).with_client_id(Some(client_id.into()));
-        assert!(self.session.wants_request());
-        self.session
-            .request(frame(&header, R::header_version(version), request, version), self.now);
+        assert!(self.client_sends(frame(&header, R::header_version(version), request, version)));
     }
 
     fn respond<R: Encodable + HeaderVersion>(&mut self, version: i16, id: i32, response: &R) {
