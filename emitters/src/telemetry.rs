@@ -39,6 +39,10 @@ declare! {
     counter turned_away(reason) = "kwitness_connections_turned_away_total";
     /// Client connections open now.
     gauge open_connections(virtual_cluster) = "kwitness_open_connections";
+    /// Attempts to connect to a broker that failed.
+    counter broker_connect_failures(virtual_cluster) = "kwitness_broker_connect_failures_total";
+    /// 0 while none of the cluster's brokers can be reached.
+    gauge cluster_reachable(virtual_cluster) = "kwitness_cluster_reachable";
     /// Bytes of Kafka frames received from clients.
     counter received_bytes(virtual_cluster) = "kwitness_received_bytes_total";
     /// Bytes of Kafka frames sent to clients.

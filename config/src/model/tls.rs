@@ -17,6 +17,8 @@ sections! {
         pub keystore: Option<FilePath>,
         /// The password of the key or the keystore.
         pub password: Option<Secret>,
+        /// The oldest version of TLS that is accepted. Default: `TLSv1.2`.
+        pub min_version: TlsVersion,
     }
 
     #[derive(Default)]
@@ -30,6 +32,8 @@ sections! {
         pub keystore: Option<FilePath>,
         /// The password of the key or the keystore.
         pub password: Option<Secret>,
+        /// The oldest version of TLS that is accepted. Default: `TLSv1.2`.
+        pub min_version: TlsVersion,
         /// The CAs of client certificates: PEM, DER or PKCS#12.
         pub client_ca: Option<FilePath>,
         /// The password of a PKCS#12 `clientCa`.
@@ -44,6 +48,15 @@ sections! {
 }
 
 choices! {
+    #[derive(Default)]
+    pub enum TlsVersion {
+        #[default]
+        #[serde(rename = "TLSv1.2")]
+        Tls12,
+        #[serde(rename = "TLSv1.3")]
+        Tls13,
+    }
+
     pub enum ClientAuth {
         Required,
         #[serde(alias = "requested")]

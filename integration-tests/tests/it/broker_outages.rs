@@ -1,0 +1,1 @@
+//! Brokers and bootstrap servers that are down or sick.

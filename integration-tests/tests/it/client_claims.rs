@@ -1,0 +1,1 @@
+//! What a client says is not believed until the broker confirms it.

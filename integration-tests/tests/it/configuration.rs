@@ -1,0 +1,1 @@
+//! Configuration files and variables as people write them.

@@ -1,0 +1,1 @@
+//! Topic ids, transactions, listings and `Request` events.

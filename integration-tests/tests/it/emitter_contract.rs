@@ -1,0 +1,1 @@
+//! The contract that every emitter keeps, whatever its destination does.

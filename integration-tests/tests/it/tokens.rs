@@ -1,0 +1,1 @@
+//! JWTs that the proxy must read as the broker does.

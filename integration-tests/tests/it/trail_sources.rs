@@ -1,0 +1,1 @@
+//! Trails as container runtimes, system logs and Kafka tools store them.

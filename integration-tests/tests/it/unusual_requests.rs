@@ -1,0 +1,1 @@
+//! Generated sequences of well-formed but unusual requests.
