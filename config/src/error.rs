@@ -15,9 +15,8 @@ impl Error {
     }
 
     /// The innermost place wins, since it is the most exact.
-    pub(crate) fn or_at(mut self, place: impl FnOnce() -> String) -> Self {
-        self.place.get_or_insert_with(place);
-        self
+    pub(crate) fn or_else_at(self, place_cause: impl FnOnce(String) -> Self) -> Self {
+        if self.place.is_some() { self } else { place_cause(self.cause) }
     }
 
     fn unknown(what: &str, given: &str, known: &[&str]) -> Self {

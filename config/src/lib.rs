@@ -9,6 +9,7 @@ mod model;
 mod overrides;
 mod validate;
 mod values;
+mod variables;
 
 pub use document::Settings;
 pub use error::Error;

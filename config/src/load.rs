@@ -7,11 +7,11 @@ use std::sync::Arc;
 use aws_lc_rs::digest;
 
 use crate::document::{self, Node, Origin, Settings, Value};
-use crate::overrides::{self, Override};
-use crate::{Config, EmitterConfig, Error, validate};
+use crate::overrides::Override;
+use crate::{Config, EmitterConfig, Error, validate, variables};
 
 /// Where a configuration comes from. It can be loaded again, for a reload.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Source {
     file: Option<PathBuf>,
     text: String,
@@ -21,11 +21,19 @@ pub struct Source {
     outputs: Vec<Override>,
 }
 
+impl std::fmt::Debug for Source {
+    /// The text, the variables and the flags can all hold passwords.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Source").field("file", &self.file).finish_non_exhaustive()
+    }
+}
+
 /// A valid configuration.
 #[derive(Debug)]
 pub struct Loaded {
     pub config: Config,
-    /// SHA-256 of the file followed by its overrides. Without overrides, that of the file.
+    /// SHA-256 of the file followed by its overrides. Without overrides, that of the file. What
+    /// `${VAR}` and `${file:...}` stand for is no part of it, and nor is an overriding password.
     pub digest: String,
     /// What is allowed, but probably not meant.
     pub warnings: Vec<String>,
@@ -75,26 +83,25 @@ impl Source {
                 .map_err(|error| Error::new(&name, format!("cannot read the file: {error}")))?,
             None => self.text.clone().into_bytes(),
         };
-        let text = document::decode_text(&bytes).map_err(|cause| Error::new(&name, cause))?;
         let folder =
             self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")).to_owned();
-        let mut root = document::parse(&text, &Arc::new(Origin { name, folder }))?;
+        let (text, mut root) = document::parse_file(&bytes, &Arc::new(Origin { name, folder }))?;
         root.name_paths(String::new());
-        root.expand(&self.variables)?;
+        root.expand(Some(&self.variables))?;
 
         let mut digest = digest::Context::new(&digest::SHA256);
         digest.update(&bytes);
-        let (from_variables, mut warnings) = self.variable_overrides(&text);
-        let changes: Vec<_> = from_variables.iter().chain(&self.flags).collect();
-        changes.iter().try_for_each(|change| change.apply(&mut root))?;
+        let mut warnings = Vec::new();
+        let from_variables = variables::apply(&self.variables, &text, &mut root, &mut warnings)?;
+        self.flags.iter().try_for_each(|flag| flag.apply(&mut root))?;
         if root.child("audit").and_then(|audit| audit.child("emitters")).is_none() {
             let value = if self.outputs.is_empty() { "[log, metrics]" } else { "[metrics]" }.into();
             Override { origin: "default".into(), path: "audit.emitters".into(), value }
                 .apply(&mut root)?;
         }
         self.outputs.iter().try_for_each(|output| output.apply(&mut root))?;
-        for change in changes.into_iter().chain(&self.outputs) {
-            digest.update(format!("\n{}={}", change.path, change.value).as_bytes());
+        for change in from_variables.iter().chain(&self.flags).chain(&self.outputs) {
+            digest.update(change.digest_input().as_bytes());
         }
         root.name_paths(String::new());
 
@@ -103,25 +110,6 @@ impl Source {
         config.audit.emitters = emitters(document.0.nearest("audit.emitters"))?;
         warnings.extend(validate::validate(&config, &document)?);
         Ok(Loaded { config, digest: hex::encode(digest.finish()), warnings, document })
-    }
-
-    fn variable_overrides(&self, text: &str) -> (Vec<Override>, Vec<String>) {
-        let (mut found, mut warnings) = (Vec::new(), Vec::new());
-        let schema = std::cell::LazyCell::new(crate::schema);
-        for (variable, value) in &self.variables {
-            let Some(name) = variable.strip_prefix(overrides::PREFIX) else { continue };
-            match overrides::path_of_variable(name, &schema) {
-                Some(path) => {
-                    found.push(Override { origin: variable.clone(), path, value: value.clone() })
-                }
-                None if overrides::is_foreign(name) || text.contains(&format!("${{{variable}")) => {
-                }
-                None => {
-                    warnings.push(format!("{variable} names no configuration key and is ignored"))
-                }
-            }
-        }
-        (found, warnings)
     }
 }
 

@@ -1,17 +1,28 @@
-//! `KWITNESS_*` variables and command-line flags, laid over the file.
+//! Lays one value, from a variable or a flag, over the file.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use serde_json::Value as Json;
 
 use crate::Error;
 use crate::document::{self, Node, Origin, Value};
 
-pub(crate) const PREFIX: &str = "KWITNESS_";
+pub(crate) static SCHEMA: LazyLock<Json> = LazyLock::new(crate::schema);
+
+/// The sections inside the settings of the built-in emitters, which the schema does not describe.
+/// Each holds single values only. Where the user chooses the keys, it has the character that joins
+/// the words of such a key.
+pub(crate) const EMITTER_SECTIONS: &[(&str, Option<&str>)] = &[
+    ("properties", Some(".")),
+    ("topicConfig", Some(".")),
+    ("headers", Some("-")),
+    ("rotate", None),
+    ("tls", None),
+];
 
 /// One value to set. `path` is dotted; in a list, `+` appends and `^` prepends.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Override {
     pub origin: String,
     pub path: String,
@@ -21,67 +32,132 @@ pub(crate) struct Override {
 impl Override {
     pub fn apply(&self, root: &mut Node) -> Result<(), Error> {
         let origin = Arc::new(Origin { name: self.origin.clone(), folder: PathBuf::new() });
-        let blank = || Node::new(Value::Null, &origin, None);
+        let path = self.path.replace('[', ".").replace(']', "");
+        let steps = steps(&path);
         let mut node = root;
-        for step in self.path.replace('[', ".").replace(']', "").split('.') {
-            let is_index = matches!(step, "+" | "^") || step.parse::<usize>().is_ok();
-            if node.value == Value::Null {
-                node.value =
-                    if is_index { Value::List(Vec::new()) } else { Value::Map(Vec::new()) };
+        for (depth, step) in steps.iter().enumerate() {
+            // `- log` is short for `- log: {}`.
+            if let (["audit", "emitters", _], Value::Text(kind)) = (&steps[..depth], &node.value) {
+                let settings = Node { value: Value::Null, ..node.clone() };
+                node.value = Value::Map(vec![(kind.clone(), settings)]);
             }
-            node = match &mut node.value {
-                Value::Map(entries) if !is_index => {
-                    let index =
-                        entries.iter().position(|(key, _)| key == step).unwrap_or_else(|| {
-                            entries.push((step.to_owned(), blank()));
-                            entries.len() - 1
-                        });
-                    &mut entries[index].1
-                }
-                Value::List(items) if is_index => {
-                    let index = if step == "^" { 0 } else { step.parse().unwrap_or(items.len()) };
-                    if index > items.len() {
-                        return Err(Error::new(
-                            &self.origin,
-                            format!("the list has no item {index}"),
-                        ));
-                    }
-                    if step == "^" || index == items.len() {
-                        items.insert(index, blank());
-                    }
-                    &mut items[index]
-                }
-                _ => {
-                    return Err(Error::new(
-                        &self.origin,
-                        format!("`{step}` does not fit the configuration there"),
-                    ));
-                }
-            };
+            node = descend(node, step, &origin)?;
         }
+        *node = self.node(&steps, &origin)?;
+        node.expand(None)
+    }
+
+    /// What goes into the configuration's digest. Events publish that digest, and whoever has the
+    /// file could test guesses of a password against it, so a secret's value is left out.
+    pub fn digest_input(&self) -> String {
+        let is_secret = is_secret_key(&self.path) || self.path.contains(".headers.");
+        format!("\n{}={}", self.path, if is_secret { "" } else { &self.value })
+    }
+
+    /// The value is YAML only where the key takes a list or a section. A password that starts with
+    /// `{` stays text.
+    fn node(&self, steps: &[&str], origin: &Arc<Origin>) -> Result<Node, Error> {
+        let value = &self.value;
         // `[::1]:9092` starts like a list but is none.
-        let is_collection = self.value.starts_with('{')
-            || (self.value.starts_with('[') && self.value.ends_with(']'));
-        *node = match is_collection {
-            true => document::parse(&self.value, &origin)?,
-            false => Node::new(Value::Text(self.value.clone()), &origin, None),
-        };
-        Ok(())
+        let looks_like_yaml =
+            value.starts_with('{') || (value.starts_with('[') && value.ends_with(']'));
+        match looks_like_yaml && !takes_single_value(steps) {
+            true => document::parse(value, origin),
+            false => Ok(Node::new(Value::Text(value.clone()), origin, None)),
+        }
     }
 }
 
-/// The key that a variable names: `AUDIT_WHEN_FULL` is `audit.whenFull`.
-pub(crate) fn path_of_variable(name: &str, schema: &Json) -> Option<String> {
-    let step = |spelled: &str, key: &str, schema: &Json| match name.strip_prefix(spelled)? {
-        "" => Some(key.to_owned()),
-        rest => Some(format!("{key}.{}", path_of_variable(rest.strip_prefix('_')?, schema)?)),
-    };
-    if let Some(items) = schema.get("items") {
-        let index = name.split('_').next().filter(|index| index.parse::<usize>().is_ok())?;
-        return step(index, index, items);
+/// Splits a path at its dots, but for those inside a key such as the Kafka property `sasl.password`.
+fn steps(path: &str) -> Vec<&str> {
+    let steps: Vec<_> = path.splitn(6, '.').collect();
+    match steps[..] {
+        ["audit", "emitters", _, _, section, _]
+            if EMITTER_SECTIONS
+                .iter()
+                .any(|(name, joiner)| *name == section && joiner.is_some()) =>
+        {
+            steps
+        }
+        _ => path.split('.').collect(),
     }
-    let properties = schema["properties"].as_object()?;
-    properties.iter().find_map(|(key, schema)| step(&screaming_snake(key), key, schema))
+}
+
+fn is_index(step: &str) -> bool {
+    matches!(step, "+" | "^") || step.parse::<usize>().is_ok()
+}
+
+/// The child of `node` that `step` names. It is made if it is missing.
+fn descend<'a>(
+    node: &'a mut Node,
+    step: &str,
+    origin: &Arc<Origin>,
+) -> Result<&'a mut Node, Error> {
+    let blank = || Node::new(Value::Null, origin, None);
+    match (&node.value, is_index(step)) {
+        (Value::Null, true) => node.value = Value::List(Vec::new()),
+        (Value::Null, false) => node.value = Value::Map(Vec::new()),
+        // A single value stands for a list of one.
+        (Value::Text(_), true) => node.value = Value::List(vec![node.clone()]),
+        _ => {}
+    }
+    match &mut node.value {
+        Value::Map(entries) if !is_index(step) => {
+            let index = entries.iter().position(|(key, _)| key == step).unwrap_or_else(|| {
+                entries.push((step.to_owned(), blank()));
+                entries.len() - 1
+            });
+            Ok(&mut entries[index].1)
+        }
+        Value::List(items) if is_index(step) => {
+            let index = if step == "^" { 0 } else { step.parse().unwrap_or(items.len()) };
+            if index > items.len() {
+                let cause = format!(
+                    "the list has no item {index}; the next new one is item {}",
+                    items.len()
+                );
+                return Err(Error::new(&origin.name, cause));
+            }
+            if step == "^" || index == items.len() {
+                items.insert(index, blank());
+            }
+            Ok(&mut items[index])
+        }
+        _ => {
+            Err(Error::new(&origin.name, format!("`{step}` does not fit the configuration there")))
+        }
+    }
+}
+
+fn is_secret_key(key: &str) -> bool {
+    let key = key.to_lowercase();
+    ["password", "passphrase", "secret", "token", "apikey", "key.pem"]
+        .iter()
+        .any(|end| key.ends_with(end))
+}
+
+fn takes_single_value(steps: &[&str]) -> bool {
+    match steps {
+        ["audit", "emitters", _, _, section, _]
+            if EMITTER_SECTIONS.iter().any(|(name, _)| name == section) =>
+        {
+            true
+        }
+        // Only its name tells the secret of an emitter from another crate.
+        ["audit", "emitters", _, _, .., key] => is_secret_key(key),
+        _ => {
+            let schema = steps.iter().fold(&*SCHEMA, |schema, step| match is_index(step) {
+                true => &schema["items"],
+                false => &schema["properties"][step],
+            });
+            let types = schema["type"]
+                .as_array()
+                .map_or(std::slice::from_ref(&schema["type"]), Vec::as_slice);
+            types
+                .iter()
+                .all(|name| name.as_str().is_some_and(|name| !matches!(name, "object" | "array")))
+        }
+    }
 }
 
 pub(crate) fn screaming_snake(key: &str) -> String {
@@ -93,10 +169,4 @@ pub(crate) fn screaming_snake(key: &str) -> String {
         spelled.push(c.to_ascii_uppercase());
     }
     spelled
-}
-
-/// Variables with the prefix that are not meant as overrides: the diagnostics filter, and those
-/// that Kubernetes sets for a service whose name starts with `kwitness`.
-pub(crate) fn is_foreign(name: &str) -> bool {
-    name == "LOG" || name.split('_').any(|word| word == "SERVICE" || word == "PORT")
 }

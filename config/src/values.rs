@@ -271,6 +271,18 @@ impl Network {
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }
+
+    /// Every address of the network, its first and last included.
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        match self.0 {
+            ipnet::IpNet::V4(net) => {
+                ipnet::IpAddrRange::from(ipnet::Ipv4AddrRange::new(net.network(), net.broadcast()))
+            }
+            ipnet::IpNet::V6(net) => {
+                ipnet::Ipv6AddrRange::new(net.network(), net.broadcast()).into()
+            }
+        }
+    }
 }
 
 impl FromStr for Network {

@@ -10,7 +10,7 @@ use crate::Error;
 const FILE_PATH: &str = "FilePath";
 
 pub(super) fn from_node<T: DeserializeOwned>(node: &Node) -> Result<T, Error> {
-    T::deserialize(node).map_err(|error| error.or_at(|| node.place()))
+    T::deserialize(node).map_err(|error| node.locate(error))
 }
 
 impl Node {
@@ -32,7 +32,7 @@ impl Node {
     }
 
     fn give<'de, S: DeserializeSeed<'de>>(&self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self).map_err(|error| error.or_at(|| self.place()))
+        seed.deserialize(self).map_err(|error| self.locate(error))
     }
 }
 
@@ -163,7 +163,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
     ) -> Result<Option<S::Value>, Error> {
         let Some((key, node)) = self.0.first() else { return Ok(None) };
         let key = seed.deserialize(StrDeserializer::<Error>::new(key));
-        key.map(Some).map_err(|error| error.or_at(|| node.place()))
+        key.map(Some).map_err(|error| node.locate(error))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {

@@ -6,6 +6,7 @@
 mod de;
 mod expand;
 mod parse;
+mod secrets;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-pub(crate) use parse::{decode_text, parse};
+pub(crate) use parse::{decode_text, parse, parse_file};
 
 use crate::Error;
 
@@ -32,6 +33,8 @@ pub(crate) struct Node {
     pub line: Option<usize>,
     /// Such as `virtualClusters[0].name`.
     pub path: String,
+    /// The parts of the text that `${file:...}` supplied. No error may repeat them.
+    pub secrets: Vec<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -50,7 +53,7 @@ impl PartialEq for Node {
 
 impl Node {
     pub fn new(value: Value, origin: &Arc<Origin>, line: Option<usize>) -> Self {
-        Self { value, origin: origin.clone(), line, path: String::new() }
+        Self { value, origin: origin.clone(), line, path: String::new(), secrets: Vec::new() }
     }
 
     pub fn place(&self) -> String {
@@ -60,7 +63,12 @@ impl Node {
     }
 
     pub fn error(&self, cause: impl fmt::Display) -> Error {
-        Error::new(self.place(), cause)
+        Error::new(self.place(), self.without_secrets(cause.to_string()))
+    }
+
+    /// Gives an error from serde this node's place, unless it has a more exact one.
+    fn locate(&self, error: Error) -> Error {
+        error.or_else_at(|cause| self.error(cause))
     }
 
     pub fn child(&self, step: &str) -> Option<&Self> {

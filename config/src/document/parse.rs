@@ -35,6 +35,46 @@ pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
+/// Returns the text of a configuration file, and its tree.
+///
+/// An editor may have saved the file in a legacy code page such as Windows-1252. Which one cannot be
+/// told, so that is accepted in comments, where it does not matter, and refused anywhere else.
+pub(crate) fn parse_file(bytes: &[u8], origin: &Arc<Origin>) -> Result<(String, Node), Error> {
+    let (text, is_lossy) = match decode_text(bytes) {
+        Ok(text) => (text, false),
+        Err(cause) if bytes.contains(&0) => return Err(Error::new(&origin.name, cause)),
+        Err(_) => (String::from_utf8_lossy(bytes).trim_start_matches('\u{feff}').into(), true),
+    };
+    if is_lossy && let Some(line) = first_undecoded_line(&text) {
+        return Err(Error::new(
+            &origin.name,
+            format!("line {line} is not UTF-8; save the file as UTF-8"),
+        ));
+    }
+    parse(&text, origin).map(|root| (text, root))
+}
+
+/// The first line where a byte that is not UTF-8 stands in a key or a value, or upsets the parser.
+fn first_undecoded_line(text: &str) -> Option<usize> {
+    let has_replacement = |text: &str| text.contains(char::REPLACEMENT_CHARACTER);
+    for event in Parser::new_from_str(text) {
+        match event {
+            Ok((Event::Scalar(scalar, ..), span)) if has_replacement(&scalar) => {
+                return Some(span.start.line());
+            }
+            Ok(_) => {}
+            Err(error) => {
+                let mut code = text
+                    .lines()
+                    .take(error.marker().line())
+                    .filter_map(|line| line.split('#').next());
+                return code.position(has_replacement).map(|index| index + 1);
+            }
+        }
+    }
+    None
+}
+
 pub(crate) fn parse(text: &str, origin: &Arc<Origin>) -> Result<Node, Error> {
     let mut reader = Reader {
         text,

@@ -44,9 +44,19 @@ impl SourceArgs {
             .config
             .as_ref()
             .map_or_else(|| Source::text("virtualClusters: [{name: default}]"), Source::file);
-        let variables = std::env::vars_os()
-            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
-        let mut source = source.with_variables(variables);
+        let variables = std::env::vars_os().filter_map(|(name, value)| {
+            let (name, value) = (name.into_string().ok()?, value.into_string().ok());
+            if value.is_none() && name.starts_with("KWITNESS_") {
+                tracing::warn!(
+                    "{} is not UTF-8 and is ignored",
+                    kwitness_events::text::printable(&name)
+                );
+            }
+            Some((name, value?))
+        });
+        // Shells and systemd do not export HOSTNAME, so the proxy supplies it unless it is set.
+        let host_name = [("HOSTNAME".to_owned(), crate::plan::host_name())];
+        let mut source = source.with_variables(host_name.into_iter().chain(variables));
         for (flag, path, value) in [
             ("--bootstrap", "virtualClusters.0.target.bootstrapServers", &self.bootstrap),
             ("--listen", "virtualClusters.0.gateways.0.listen", &self.listen),
