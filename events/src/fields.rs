@@ -53,7 +53,7 @@ flat! {
     texts: timestamp first_timestamp event process_uuid instance_name session_id virtual_cluster peer_address principal
         client_id api topic_name topic_id resource_type resource_name op action outcome error reason detail mechanism
         attempted_authorized_id decided_by matched_rule broker_address local_address emitter method path protocol
-        previous_shutdown previous_process_uuid dropped_process_uuid;
+        previous_shutdown previous_process_uuid dropped_process_uuid transactional_id;
     others:
     seq: u64,
     process_age_micros: u64,
@@ -66,6 +66,10 @@ flat! {
     before_offset: Option<i64>,
     first_seq: Option<u64>,
     last_seq: Option<u64>,
+    producer_id: Option<i64>,
+    names: Vec<String>,
+    returned: Option<u64>,
+    api_version: Option<i16>,
     dry_run: bool,
     validate_only: bool,
     admin_like: bool,
@@ -93,6 +97,9 @@ impl<'a> Fields<'a> {
         match (self.topic(), self.partition) {
             (Some(topic), Some(partition)) => format!("{topic}/{partition}"),
             (Some(topic), None) => format!("Topic:{topic}"),
+            _ if &*self.event == "TransactionEnd" => {
+                format!("TransactionalId:{}", &*self.transactional_id)
+            }
             _ if self.resource_type.is_empty() => String::new(),
             _ => format!("{}:{}", &*self.resource_type, &*self.resource_name),
         }
@@ -108,7 +115,16 @@ impl<'a> Fields<'a> {
             .zip(self.last_seq)
             .map(|(first, last)| format!("{first}-{last}"))
             .unwrap_or_default();
-        let details: [(_, &str); 26] = [
+        let is_end = &*self.event == "TransactionEnd";
+        let details: [(_, &str); 31] = [
+            ("api", if &*self.event == "Request" { &self.api } else { "" }),
+            ("version", &self.api_version.map(|version| version.to_string()).unwrap_or_default()),
+            (
+                "producer",
+                &self.producer_id.filter(|_| is_end).map(|id| id.to_string()).unwrap_or_default(),
+            ),
+            ("names", &self.names.join(",")),
+            ("returned", &number(self.returned)),
             ("action", &self.action),
             ("op", if self.action.is_empty() { &self.op } else { "" }),
             ("offsets", &Self::spell(self.offsets.iter().filter_map(Range::known))),

@@ -41,9 +41,12 @@ const NAMES: &[&str] = &[
     "tokenRequesterPrincipalName",
     "user",
     "entityName",
+    "match",
 ];
 /// Fields that hold a client's address.
-const ADDRESSES: &[&str] = &["peerAddress", "peerIp", "host", "hostFilter"];
+const ADDRESSES: &[&str] = &["peerAddress", "peerIp", "host", "hostFilter", "clientHost"];
+/// Fields that name a principal where the resource is a user or a delegation token.
+const OF_USERS: &[&str] = &["resourceName", "resourceNameFilter", "name", "names"];
 /// A broker's message can repeat any of them.
 const MESSAGE: &str = "errorMessage";
 
@@ -86,8 +89,11 @@ impl Pseudonyms {
     fn apply(&self, event: &mut Map<String, Value>) {
         let resource_type =
             event.get("resourceType").and_then(Value::as_str).unwrap_or_default().to_owned();
+        let api = event.get("api").and_then(Value::as_str).unwrap_or_default();
         let also: &[&str] = match resource_type.as_str() {
-            "User" | "DelegationToken" => &["resourceName", "resourceNameFilter", "name"],
+            "User" | "DelegationToken" => OF_USERS,
+            "Quota" => &["names"],
+            _ if api.ends_with("UserScramCredentials") => OF_USERS,
             _ => &[],
         };
         if let (Some(Value::String(entity)), "Quota") =
@@ -106,6 +112,15 @@ impl Pseudonyms {
 
     fn walk(&self, object: &mut Map<String, Value>, also: &[&str]) {
         object.shift_remove(MESSAGE);
+        let is_acl_on_user = ["resourceType", "resourceTypeFilter"].iter().any(|field| {
+            matches!(object.get(*field).and_then(Value::as_str), Some("USER" | "DELEGATION_TOKEN"))
+        });
+        let also = match object.get("issuer") {
+            _ if is_acl_on_user => OF_USERS,
+            // A self-signed certificate names its holder twice.
+            Some(issuer) if object.get("subject") == Some(issuer) => &["issuer"],
+            _ => also,
+        };
         for (key, value) in object {
             let values = if let Value::Array(items) = value {
                 items.as_mut_slice()
@@ -137,7 +152,7 @@ impl Pseudonyms {
     }
 
     /// `alice` and `User:alice` get the same pseudonym, so logins and requests can still be joined.
-    fn of_name(&self, text: &str) -> String {
+    pub fn of_name(&self, text: &str) -> String {
         let kind = ["User:", "DelegationToken:"]
             .into_iter()
             .find(|kind| text.starts_with(kind))
@@ -150,7 +165,8 @@ impl Pseudonyms {
         }
     }
 
-    fn of_address(&self, text: &str) -> String {
+    /// The pseudonym of an address. A port is kept.
+    pub fn of_address(&self, text: &str) -> String {
         match text.parse::<SocketAddr>() {
             _ if !self.addresses || text == "*" => text.into(),
             Ok(address) => format!("{}:{}", self.tag(&address.ip().to_string()), address.port()),

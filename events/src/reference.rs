@@ -28,7 +28,12 @@ pub fn markdown() -> String {
         section(&mut page, title, text, &schema["$defs"][definition]);
     }
     for kind in Kind::ALL {
-        section(&mut page, kind.name(), kind.description(), &schema["$defs"][kind.name()]);
+        section(
+            &mut page,
+            kind.name(),
+            kind.description(),
+            &schema["$defs"][schema::definition_name(*kind)],
+        );
     }
     page
 }

@@ -32,14 +32,19 @@ pub fn events() -> Value {
             "properties": properties,
             "required": required,
         });
-        definitions.insert(kind.name().into(), definition);
+        definitions.insert(definition_name(kind).into(), definition);
     }
     json!({
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "kwitness audit event",
-        "oneOf": Kind::ALL.iter().map(|kind| reference(kind.name())).collect::<Vec<_>>(),
+        "oneOf": Kind::ALL.iter().map(|kind| reference(definition_name(*kind))).collect::<Vec<_>>(),
         "$defs": definitions,
     })
+}
+
+/// The key of an event in `$defs`. `Request` there holds the fields of events caused by a request.
+pub(crate) fn definition_name(kind: Kind) -> &'static str {
+    if kind == Kind::Request { "RequestEvent" } else { kind.name() }
 }
 
 fn reference(name: &str) -> Value {

@@ -22,7 +22,8 @@ pub enum Op {
     TwoPhaseCommit,
 }
 
-/// The type of a resource. ACLs know the first six; the others appear only in `AdminChange`.
+/// The type of a resource. ACLs know the first six; the others appear only in `AdminChange`
+/// and `ResourcesListed`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub enum ResourceType {
     Topic,

@@ -153,20 +153,40 @@ fn example(kind: Kind) -> Body {
             acquired_offsets: Offsets::default(),
         }),
         Kind::Write => Body::Write(Write {
-            topic: Topic::named("payments"),
+            topic: Topic { topic_id: Some(Uuid::from_u128(5)), ..Topic::named("payments") },
             partition: 3,
             offsets: Offsets::from_iter([(100, 149)]),
             records: 50,
             bytes: 9120,
             transactional_id: Some("tx-1".into()),
+            producer_id: Some(4000),
             outcome: WriteOutcome::Acknowledged,
         }),
         Kind::Delete => Body::Delete(Delete {
             topic_name: "payments".into(),
+            topic_id: Some(Uuid::from_u128(5)),
             partition: 3,
             before_offset: 100,
             outcome: WriteOutcome::Acknowledged,
         }),
+        Kind::TransactionEnd => Body::TransactionEnd(TransactionEnd {
+            transactional_id: "tx-1".into(),
+            producer_id: 4000,
+            producer_epoch: 7,
+            outcome: TransactionOutcome::Aborted,
+        }),
+        Kind::ResourcesListed => Body::ResourcesListed(ResourcesListed {
+            resource_type: ResourceType::User,
+            names: vec!["User:bob".into()],
+            returned: 1,
+        }),
+        Kind::Request => Body::Request(Box::new(RequestDetails {
+            api_version: 4,
+            error_code: Some(27),
+            error: Some("REBALANCE_IN_PROGRESS".into()),
+            request: Some(serde_json::json!({"groupId": "billing", "generationId": 3})),
+            response: Some(serde_json::json!({"errorCode": 27})),
+        })),
         Kind::ProtocolViolation => Body::ProtocolViolation(ProtocolViolation {
             reason: Violation::UnsupportedVersion,
             detail: "Produce v2 is too old: the lowest supported is v3".into(),
@@ -187,16 +207,18 @@ fn line(body: Body, client_id: &str) -> String {
             ..Session::default()
         }));
     }
-    if let Some(op) = event.body.op() {
-        let api = match op {
-            Op::Read => "Fetch",
-            Op::Write => "Produce",
-            Op::Delete => "DeleteRecords",
-            Op::Describe => "Metadata",
-            _ => "IncrementalAlterConfigs",
-        };
-        event.request = Some(RequestRef { api: api.into(), correlation_id: 17 });
-    }
+    let api = match (event.body.kind(), event.body.op()) {
+        (Kind::TransactionEnd, _) => Some("EndTxn"),
+        (Kind::ResourcesListed, _) => Some("DescribeUserScramCredentials"),
+        (Kind::Request, _) => Some("Heartbeat"),
+        (_, None) => None,
+        (_, Some(Op::Read)) => Some("Fetch"),
+        (_, Some(Op::Write)) => Some("Produce"),
+        (_, Some(Op::Delete)) => Some("DeleteRecords"),
+        (_, Some(Op::Describe)) => Some("Metadata"),
+        (_, Some(_)) => Some("IncrementalAlterConfigs"),
+    };
+    event.request = api.map(|api| RequestRef { api: api.into(), correlation_id: 17 });
     if event.body.kind() == Kind::Read {
         event.coalesced = Some(Coalesced {
             count: 2,
@@ -257,4 +279,20 @@ fn every_event_has_its_line_of_text() {
     insta::with_settings!({omit_expression => true, prepend_module_to_snapshot => false}, {
         insta::assert_snapshot!("text", String::from_utf8(text).unwrap());
     });
+}
+
+#[test]
+fn ocsf_does_not_show_a_validation_as_a_change() {
+    let Body::AdminChange(change) = example(Kind::AdminChange) else { unreachable!() };
+    for action in [Action::AlterConfig, Action::CreateTopic, Action::AlterQuota] {
+        let check = AdminChange { action, validate_only: true, ..*change.clone() };
+        let mut ocsf = Vec::new();
+        let line = line(Body::AdminChange(Box::new(check)), "admin");
+        format::Format::write(&format::Ocsf, line.trim_end().as_bytes(), &mut ocsf).unwrap();
+        let ocsf: serde_json::Value = serde_json::from_slice(&ocsf).unwrap();
+        assert_eq!(
+            (&ocsf["activity_id"], &ocsf["activity_name"]),
+            (&99.into(), &"Validate".into())
+        );
+    }
 }

@@ -11,6 +11,7 @@ mod clock;
 mod diagnostics;
 mod gateway;
 mod management;
+mod membership;
 mod oauth;
 mod plan;
 mod sasl;

@@ -1,27 +1,35 @@
-//! What this process has learned of one real cluster: where its brokers are, and its topics' names.
+//! What the sessions of one cluster share: where its brokers are, its topics' names, whether it
+//! wants a login, and who is a member of which group.
+//!
+//! All of it is learned from traffic, and one session's lesson is used by all others. So a fact
+//! enters only from a successful answer: an error answer echoes what the client sent. An answer is
+//! dated by when its request went out, because a client can delay the moment at which it is read.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
+use indexmap::IndexMap;
 use kwitness_config::Address;
 use parking_lot::RwLock;
 use uuid::Uuid;
 
+use crate::membership::Members;
 use crate::wire::View;
 
 /// Older knowledge is checked before a client is routed by it: addresses can change hands.
 const FRESH_FOR: Duration = Duration::from_secs(30);
-/// Past this the names are forgotten, and looked up again as they are needed.
+/// Past this each new name displaces one other, which is looked up again when it is needed.
 const MAX_NAMES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Topology {
     brokers: RwLock<Brokers>,
-    names: RwLock<HashMap<Uuid, Arc<str>>>,
+    names: RwLock<IndexMap<Uuid, Arc<str>>>,
+    pub members: Arc<Members>,
     needs_login: AtomicBool,
+    has_topic_ids: AtomicBool,
 }
 
 #[derive(Default)]
@@ -50,20 +58,32 @@ impl Topology {
         self.brokers.read().listed_at.is_some_and(|listed| Some(listed) >= moment)
     }
 
-    /// Takes in a Metadata response, which lists every live broker.
-    pub fn learn_metadata(&self, response: View, now: Instant) {
+    /// Takes in a Metadata response, which lists every live broker. `asked` is when its request
+    /// was sent. Returns whether the broker served the request.
+    pub fn learn_metadata(&self, response: View, asked: Instant) -> bool {
         let by_id: BTreeMap<_, _> = response.each("brokers").filter_map(broker).collect();
-        if !by_id.is_empty() {
-            *self.brokers.write() = Brokers { by_id, listed_at: Some(now) };
+        let was_served = response.error_code() == 0 && !by_id.is_empty();
+        if was_served {
+            let mut brokers = self.brokers.write();
+            if brokers.listed_at <= Some(asked) {
+                *brokers = Brokers { by_id, listed_at: Some(asked) };
+            }
         }
-        for topic in response.each("topics") {
+        self.learn_names(response.each("topics"));
+        was_served
+    }
+
+    /// Takes in the topics of an answer that gives each a name, an id and an error code.
+    pub fn learn_names<'a>(&self, topics: impl Iterator<Item = View<'a>>) {
+        for topic in topics.filter(|topic| topic.error_code() == 0) {
             if let (Some(id), Some(name)) =
                 (topic.uuid("topicId"), topic.text("name").filter(|name| !name.is_empty()))
                 && !self.names.read().contains_key(&id)
             {
                 let mut names = self.names.write();
                 if names.len() >= MAX_NAMES {
-                    names.clear();
+                    // The controller draws ids at random, so no client picks what is displaced.
+                    names.swap_remove_index(id.as_u128() as usize % MAX_NAMES);
                 }
                 names.insert(id, name.into());
             }
@@ -71,9 +91,13 @@ impl Topology {
     }
 
     /// Takes in one broker that some other response points to.
-    pub fn learn_broker(&self, endpoint: View) {
-        if let Some((id, address)) = broker(endpoint).filter(|_| !endpoint.flag("isFenced")) {
-            self.brokers.write().by_id.insert(id, address);
+    pub fn learn_broker(&self, endpoint: View, asked: Instant) {
+        let is_live = endpoint.error_code() == 0 && !endpoint.flag("isFenced");
+        if let Some((id, address)) = broker(endpoint).filter(|_| is_live) {
+            let mut brokers = self.brokers.write();
+            if brokers.listed_at <= Some(asked) {
+                brokers.by_id.insert(id, address);
+            }
         }
     }
 
@@ -84,6 +108,15 @@ impl Topology {
 
     pub fn learn_login(&self, is_needed: bool) {
         self.needs_login.store(is_needed, Ordering::Relaxed);
+    }
+
+    /// Whether the brokers are new enough to be asked for topic ids, as far as is known.
+    pub fn has_topic_ids(&self) -> bool {
+        self.has_topic_ids.load(Ordering::Relaxed)
+    }
+
+    pub fn learn_topic_id_support(&self, is_supported: bool) {
+        self.has_topic_ids.store(is_supported, Ordering::Relaxed);
     }
 
     /// An id is never reused, so its name never changes.

@@ -14,7 +14,7 @@ fields! {
         pub resource_type: ResourceType,
         /// The name of the resource. Absent when the wire does not show it.
         pub resource_name: Option<String>,
-        /// The topic's id, when no broker would tell its name.
+        /// The id of a topic that was created or deleted, or whose name no broker would tell.
         pub topic_id: Option<Uuid>,
         /// What became of it.
         pub outcome: ChangeOutcome,

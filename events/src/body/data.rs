@@ -9,9 +9,10 @@ fields! {
     /// A topic, by name whenever a broker will tell it.
     #[derive(Eq, Hash)]
     pub struct Topic {
-        /// The topic. Absent only when `topicId` is present.
+        /// The topic. Absent only when no broker would tell the name that belongs to `topicId`.
         pub topic_name: Option<Arc<str>>,
-        /// The topic's id, when no broker would tell its name.
+        /// The topic's id, when the request named the topic by it. A topic that is deleted and
+        /// created again keeps its name, but gets a new id and starts again at offset 0.
         pub topic_id: Option<Uuid>,
     }
 
@@ -50,8 +51,10 @@ fields! {
         pub records: u64,
         /// The size of the batches sent.
         pub bytes: u64,
-        /// The producer's transactional id. The transaction may still abort.
+        /// The producer's transactional id. `TransactionEnd` says whether the transaction committed.
         pub transactional_id: Option<Arc<str>>,
+        /// The producer id in the batches, for an idempotent or transactional producer.
+        pub producer_id: Option<i64>,
         /// Whether the broker confirmed the write.
         pub outcome: WriteOutcome,
     }
@@ -59,6 +62,8 @@ fields! {
     pub struct Delete {
         /// The topic.
         pub topic_name: Arc<str>,
+        /// The topic's id, when the broker gave the same one just before and just after the deletion.
+        pub topic_id: Option<Uuid>,
         /// The partition.
         pub partition: i32,
         /// Every record below this offset is gone. With the outcome `unknown` it is the offset
@@ -67,9 +72,29 @@ fields! {
         /// Whether the broker confirmed the deletion.
         pub outcome: WriteOutcome,
     }
+
+    pub struct TransactionEnd {
+        /// The producer's transactional id.
+        pub transactional_id: Arc<str>,
+        /// The producer id, which the transaction's `Write` events also have.
+        pub producer_id: i64,
+        /// The producer epoch. In a coalesced event, that of the last commit.
+        pub producer_epoch: i16,
+        /// How the transaction ended.
+        pub outcome: TransactionOutcome,
+    }
 }
 
 words! {
+    pub enum TransactionOutcome {
+        /// The coordinator confirmed the commit.
+        Committed,
+        /// The coordinator confirmed the abort.
+        Aborted,
+        /// The producer asked to end the transaction, and no answer says whether it did end.
+        Unknown,
+    }
+
     pub enum WriteOutcome {
         /// The broker confirmed it.
         Acknowledged,

@@ -6,6 +6,7 @@ mod data;
 mod decision;
 mod login;
 mod process;
+mod request;
 mod tls;
 
 use schemars::JsonSchema;
@@ -17,6 +18,7 @@ pub use data::*;
 pub use decision::*;
 pub use login::*;
 pub use process::*;
+pub use request::*;
 pub use tls::*;
 
 macro_rules! events {
@@ -135,6 +137,12 @@ events! {
     Session AdminChange(Box<AdminChange>) v 1,
     /// A peer sent something that the proxy will not forward. The connection is closed.
     Session ProtocolViolation(ProtocolViolation) v 1,
+    /// A producer committed or aborted a transaction, or tried to.
+    Session TransactionEnd(TransactionEnd) v 1,
+    /// A client listed topics, groups, users or other resources.
+    Session ResourcesListed(ResourcesListed) v 1,
+    /// A client made a request. It is recorded only where a rule names this event.
+    Session Request(Box<RequestDetails>) v 1,
 }
 
 /// Whether an event belongs to the process or to one client connection.
@@ -162,6 +170,10 @@ impl Body {
                 Some((asked.resource_type, asked.resource_name.as_deref().unwrap_or("")))
             }
             Self::Delete(delete) => Some((Topic, &delete.topic_name)),
+            Self::TransactionEnd(end) => {
+                Some((crate::ResourceType::TransactionalId, &end.transactional_id))
+            }
+            Self::ResourcesListed(listed) => Some((listed.resource_type, "")),
             _ => None,
         }
     }
@@ -173,7 +185,7 @@ impl Body {
             Self::AdminChange(change) => change.op,
             Self::OperationRequested(asked) => asked.op,
             Self::Read(_) => Some(crate::Op::Read),
-            Self::Write(_) => Some(crate::Op::Write),
+            Self::Write(_) | Self::TransactionEnd(_) => Some(crate::Op::Write),
             Self::Delete(_) => Some(crate::Op::Delete),
             _ => None,
         }

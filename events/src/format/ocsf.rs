@@ -35,7 +35,7 @@ impl Format for Ocsf {
         let mut ocsf = json!({
             "time": time,
             "class_uid": class.0, "class_name": class.1, "category_uid": class.0 / 1000, "category_name": class.2,
-            "activity_id": activity, "activity_name": if activity == OTHER { &name } else { activity_name },
+            "activity_id": activity, "activity_name": if activity_name.is_empty() { &name } else { activity_name },
             "type_uid": class.0 * 100 + activity,
             "severity_id": severity,
             "status_id": status, "status": (["Unknown", "Success", "Failure"][status]),
@@ -106,6 +106,11 @@ fn classify(name: &str, event: &Source) -> (Class, u32, &'static str) {
         "Read" => (DATASTORE, 1, "Read"),
         "Write" => (DATASTORE, 5, "Write"),
         "Delete" => (DATASTORE, 7, "Delete"),
+        // Nothing was changed, so it must not read as a creation, an update or a deletion.
+        "AdminChange" if event.0.contains_key("validateOnly") => (API, OTHER, "Validate"),
+        "ResourcesListed" => (API, 2, "Read"),
+        "TransactionEnd" => (API, 3, "Update"),
+        "Request" => (API, OTHER, ""),
         "OperationAllowed" | "OperationDenied" | "OperationRequested" | "AdminChange"
         | "ManagementRequest" => match (event.text("action"), event.text("op")) {
             (action, op) if action.starts_with("create") || op == "CREATE" => (API, 1, "Create"),
@@ -129,6 +134,11 @@ fn judge(name: &str, event: &Source) -> (usize, u32) {
         _ if name == "EventsDropped" => (2, 4),
         // A dry run denies nothing, and a request has no outcome yet.
         _ if name == "OperationRequested" || is_failure && event.0.contains_key("dryRun") => (0, 1),
+        _ if name == "Request" => match event.0.get("errorCode").and_then(Value::as_i64) {
+            None => (0, 1),
+            Some(0) => (1, 1),
+            Some(_) => (2, 1),
+        },
         "denied" | "failure" | "startFailed" => (2, 2),
         _ if is_failure => (2, 2),
         "unknown" | "partial" => (0, 1),
@@ -165,7 +175,7 @@ fn attributes(class: Class, name: &str, event: &mut Source, session: Value) -> V
             "actor": actor(event),
             "src_endpoint": event.take_endpoint("peerAddress"),
             "api": {"operation": event.take_name(&["api", "method"]), "service": {"name": event.take("virtualCluster")}},
-            "resources": [{"type": event.take("resourceType"), "name": event.take_name(&["resourceName", "topicId", "path"])}],
+            "resources": [{"type": event.take("resourceType"), "name": event.take_name(&["resourceName", "topicId", "transactionalId", "path"])}],
         }),
         _ => json!({"app": {"name": "kwitness", "version": event.take("version")}}),
     }

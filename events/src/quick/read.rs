@@ -103,6 +103,8 @@ pub fn fields<'a>(line: &'a str, into: &mut Fields<'a>) -> Option<()> {
             "api" => into.api = text()?,
             "firstTimestamp" => into.first_timestamp = text()?,
             "topicName" => into.topic_name = text()?,
+            "topicId" => into.topic_id = text()?,
+            "transactionalId" => into.transactional_id = text()?,
             "outcome" => into.outcome = text()?,
             "op" => into.op = text()?,
             "resourceType" => into.resource_type = text()?,
@@ -117,12 +119,11 @@ pub fn fields<'a>(line: &'a str, into: &mut Fields<'a>) -> Option<()> {
             "partition" => into.partition = Some(value.number()?),
             "records" => into.records = Some(value.number()?),
             "bytes" => into.bytes = Some(value.number()?),
+            "producerId" => into.producer_id = Some(value.number()?),
             "offsets" => value.ranges(|range| into.offsets.push(range))?,
             "partialOffsets" => value.ranges(|range| into.partial_offsets.push(range))?,
             "v" | "prev" | "correlationId" | "userAgent" | "groupId" | "acquiredOffsets"
-            | "transactionalId" | "nodeId" | "initiator" | "bytesIn" | "bytesOut" => {
-                value.skip_value()?
-            }
+            | "nodeId" | "initiator" | "bytesIn" | "bytesOut" => value.skip_value()?,
             _ => return None,
         }
         Some(())

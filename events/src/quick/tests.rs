@@ -35,7 +35,16 @@ fn what_is_written_by_hand_is_what_serde_writes() {
         );
         compare(
             write::write,
-            Write { topic, partition, offsets, records, bytes, transactional_id: id, outcome },
+            Write {
+                topic,
+                partition,
+                offsets,
+                records,
+                bytes,
+                transactional_id: id,
+                producer_id: name.map(|_| i64::MAX),
+                outcome,
+            },
         );
         compare(
             write::request,

@@ -54,7 +54,11 @@ pub fn coalesced(out: &mut Vec<u8>, Coalesced { count, first_timestamp }: &Coale
 
 fn place(out: &mut Vec<u8>, Topic { topic_name, topic_id }: &Topic, partition: i32) {
     text(out, b",\"topicName\":", topic_name.as_deref());
-    text(out, b",\"topicId\":", topic_id.map(|id| id.to_string()).as_deref());
+    if let Some(id) = topic_id {
+        out.extend_from_slice(b",\"topicId\":\"");
+        out.extend_from_slice(id.hyphenated().encode_lower(&mut [0; 36]).as_bytes());
+        out.push(b'"');
+    }
     number(out, b",\"partition\":", partition);
 }
 
@@ -79,12 +83,16 @@ pub fn read(out: &mut Vec<u8>, read: &Read) {
 }
 
 pub fn write(out: &mut Vec<u8>, write: &Write) {
-    let Write { topic, partition, offsets, records, bytes, transactional_id, outcome } = write;
+    let Write { topic, partition, offsets, records, bytes, transactional_id, producer_id, outcome } =
+        write;
     place(out, topic, *partition);
     ranges_if_any(out, b",\"offsets\":", offsets);
     number(out, b",\"records\":", *records);
     number(out, b",\"bytes\":", *bytes);
     text(out, b",\"transactionalId\":", transactional_id.as_deref());
+    if let Some(id) = producer_id {
+        number(out, b",\"producerId\":", *id);
+    }
     out.extend_from_slice(match outcome {
         WriteOutcome::Acknowledged => b",\"outcome\":\"acknowledged\"",
         WriteOutcome::Unknown => b",\"outcome\":\"unknown\"",

@@ -22,6 +22,9 @@ pub struct Check {
     pub before: &'static [i16],
     /// When set, only these codes show that the check passed.
     pub proof: Option<&'static [i16]>,
+    /// The broker does not make this check, and the proxy's policy makes it only to let a deny
+    /// rule for the resource beat the right on the cluster.
+    pub is_deny_rule_only: bool,
     /// Gives the operations that a denial may have been about, when the answer does not say.
     pub ambiguity: fn(&View) -> Option<Vec<Op>>,
 }
@@ -41,6 +44,8 @@ pub enum Scope {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Alternative {
     OnCluster(Op),
+    /// The same, for a request about all resources at once: a deny rule for any of them applies.
+    OnClusterForAll(Op),
     WriteOnAnyTopic,
 }
 
@@ -56,14 +61,18 @@ fn denial_code(resource: ResourceType) -> i16 {
 
 /// The type of a configuration resource, whose numbers are not those of ACLs.
 pub fn config_resource(entry: &View) -> Option<ResourceType> {
-    Some(match entry.int("resourceType")? {
+    entry.int("resourceType").map(config_type)
+}
+
+pub fn config_type(number: i64) -> ResourceType {
+    match number {
         2 => ResourceType::Topic,
         4 => ResourceType::Broker,
         8 => ResourceType::BrokerLogger,
         16 => ResourceType::ClientMetrics,
         32 => ResourceType::Group,
         _ => ResourceType::Cluster,
-    })
+    }
 }
 
 impl Check {
@@ -78,6 +87,7 @@ impl Check {
             applies: |_| true,
             before: &[],
             proof: None,
+            is_deny_rule_only: false,
             ambiguity: |_| None,
         }
     }
@@ -88,6 +98,11 @@ impl Check {
 
     pub(super) fn or(self, alternative: Alternative) -> Self {
         Self { or: Some(alternative), ..self }
+    }
+
+    /// For a resource that the broker touches on the strength of `cluster_op` alone.
+    pub(super) fn beating(self, cluster_op: Op) -> Self {
+        Self { is_deny_rule_only: true, ..self.or(Alternative::OnCluster(cluster_op)) }
     }
 
     pub(super) fn denied_with(self, denial: i16) -> Self {
@@ -116,6 +131,9 @@ impl Check {
 
     /// The resource that an entry names, unless the entry is none of this check's business.
     pub fn entry<'a>(&self, value: Value<'a>) -> Option<Entry<'a>> {
+        if matches!(self.or, Some(Alternative::OnClusterForAll(_))) {
+            return Some(Entry::Name("*"));
+        }
         let Some((view, kind)) =
             value.structure().and_then(|view| Some((view, config_resource(&view)?)))
         else {

@@ -12,7 +12,7 @@ use std::sync::LazyLock;
 
 use kwitness_events::{Action, ResourceType};
 
-pub use self::check::{Alternative, CLUSTER_NAME, Check, Scope, config_resource};
+pub use self::check::{Alternative, CLUSTER_NAME, Check, Scope, config_resource, config_type};
 pub use self::path::{Entry, Path, all_entries, entries, entry, split};
 pub use self::reference::markdown;
 pub use self::table::{is_from_replica, may_auto_create};
@@ -21,12 +21,15 @@ use crate::wire::{Message, View};
 pub const PRODUCE: i16 = 0;
 pub const FETCH: i16 = 1;
 pub const METADATA: i16 = 3;
+pub const OFFSET_COMMIT: i16 = 8;
 pub const SASL_HANDSHAKE: i16 = 17;
 pub const API_VERSIONS: i16 = 18;
 pub const CREATE_TOPICS: i16 = 19;
+pub const DELETE_TOPICS: i16 = 20;
 pub const DELETE_RECORDS: i16 = 21;
 pub const INIT_PRODUCER_ID: i16 = 22;
 pub const ADD_PARTITIONS_TO_TXN: i16 = 24;
+pub const END_TXN: i16 = 26;
 pub const DESCRIBE_CONFIGS: i16 = 32;
 pub const ALTER_CONFIGS: i16 = 33;
 pub const SASL_AUTHENTICATE: i16 = 36;
@@ -45,6 +48,19 @@ pub struct Api {
     /// The list in the response that holds brokers' addresses. Where a version lacks the list, the
     /// response itself may hold one address.
     pub addresses: Option<&'static str>,
+    pub listings: Vec<Listing>,
+    /// Whether a successful answer shows that the client is a member of the request's group.
+    pub proves_membership: bool,
+}
+
+/// A way in which an API lets a client look around, which gives `ResourcesListed`.
+#[derive(Clone, Copy)]
+pub struct Listing {
+    pub resource: ResourceType,
+    /// The names in the request, where it can have any.
+    pub asked: Option<Path>,
+    pub answered: Path,
+    pub applies: fn(&View) -> bool,
 }
 
 /// Something that an API does to the cluster.
@@ -98,7 +114,15 @@ impl Api {
             .iter()
             .find(|message| message.name == name)
             .expect("every row names a layout");
-        Self { message, checks: Vec::new(), changes: Vec::new(), entries: None, addresses: None }
+        Self {
+            message,
+            checks: Vec::new(),
+            changes: Vec::new(),
+            entries: None,
+            addresses: None,
+            listings: Vec::new(),
+            proves_membership: false,
+        }
     }
 
     fn check(mut self, check: Check) -> Self {
@@ -129,6 +153,25 @@ impl Api {
         let answered = self.entries.filter(is_of_entries).map_or(asked, |(_, answered)| answered);
         self.changes.push(Change { action, resource, asked, answered, applies });
         self
+    }
+
+    fn lists(self, resource: ResourceType, asked: Option<Path>, answered: Path) -> Self {
+        self.lists_when(resource, asked, answered, |_| true)
+    }
+
+    fn lists_when(
+        mut self,
+        resource: ResourceType,
+        asked: Option<Path>,
+        answered: Path,
+        applies: fn(&View) -> bool,
+    ) -> Self {
+        self.listings.push(Listing { resource, asked, answered, applies });
+        self
+    }
+
+    fn proves_membership(self) -> Self {
+        Self { proves_membership: true, ..self }
     }
 
     fn addresses(self, list: &'static str) -> Self {

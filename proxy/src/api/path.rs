@@ -48,6 +48,10 @@ pub fn entry<'a>(resource: ResourceType, value: Value<'a>) -> Option<Entry<'a>> 
         ResourceType::Topic => {
             match (named(&["name", "topic", "topicName"]), view.get("topicId")) {
                 (None, Value::Uuid(id)) => Some(Entry::Id(id)),
+                // A broker goes by the id, or refuses the entry. It never goes by the name beside it.
+                (_, Value::Uuid(id)) if !id.is_nil() && view.layout().is_request() => {
+                    Some(Entry::Id(id))
+                }
                 (Some(Entry::Name("")), Value::Uuid(id)) if !id.is_nil() => Some(Entry::Id(id)),
                 (name, _) => name,
             }

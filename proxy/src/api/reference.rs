@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::{
-    Alternative, Api, Check, DELETE_RECORDS, FETCH, PRODUCE, SASL_AUTHENTICATE, SASL_HANDSHAKE,
-    SHARE_FETCH, Scope,
+    Alternative, Api, Check, DELETE_RECORDS, END_TXN, FETCH, PRODUCE, SASL_AUTHENTICATE,
+    SASL_HANDSHAKE, SHARE_FETCH, Scope,
 };
 
 const INTRODUCTION: &str = "\
@@ -14,7 +14,8 @@ const INTRODUCTION: &str = "\
 
 Every API and version that the proxy forwards. **Decisions** are the checks that can give `OperationAllowed` or
 `OperationDenied`. **Filtered** lists are shortened without a word by the broker, or by the proxy's policy, and give
-no event. [Authorization](authorization.md) has the details.
+no decision. A check marked \"deny rules\" is the policy's alone: a deny rule for that resource beats the right on the
+cluster. [Authorization](authorization.md) has the details.
 
 | Key | API | Versions | Decisions | Filtered | Other events |
 |---|---|---|---|---|---|
@@ -32,6 +33,8 @@ pub fn markdown() -> String {
             SASL_HANDSHAKE | SASL_AUTHENTICATE => {
                 &["`ClientSaslAuthSuccess`", "`ClientSaslAuthFailure`"]
             }
+            END_TXN => &["`TransactionEnd`"],
+            _ if !api.listings.is_empty() => &["`ResourcesListed`"],
             _ => &[],
         };
         let changes =
@@ -51,7 +54,10 @@ pub fn markdown() -> String {
 fn describe(check: &Check) -> String {
     let alternative = match check.or {
         None => String::new(),
-        Some(Alternative::OnCluster(op)) => format!(" or {} Cluster", word(op)),
+        Some(_) if check.is_deny_rule_only => " (deny rules)".into(),
+        Some(Alternative::OnCluster(op) | Alternative::OnClusterForAll(op)) => {
+            format!(" or {} Cluster", word(op))
+        }
         Some(Alternative::WriteOnAnyTopic) => " or WRITE on any Topic".into(),
     };
     format!("{} {}{alternative}", word(check.op), word(check.resource))

@@ -5,7 +5,7 @@ use kwitness_events::Op::{self, *};
 use kwitness_events::ResourceType::{self, *};
 
 use super::Api;
-use super::check::Alternative::{OnCluster, WriteOnAnyTopic};
+use super::check::Alternative::{OnCluster, OnClusterForAll, WriteOnAnyTopic};
 use super::check::{Check, Scope};
 use super::path::Path;
 use crate::wire::View;
@@ -49,16 +49,25 @@ fn data() -> Vec<Api> {
                     .ambiguous(|request| may_auto_create(request).then(|| vec![Describe, Create])),
             )
             .check(listed(Topic, "topics"))
+            .lists_when(Topic, None, "topics", asks_for_all_topics)
             .addresses("brokers"),
         api("DeleteRecords").check(topics(Delete)),
         api("OffsetForLeaderEpoch").check(topics(Describe).or(OnCluster(ClusterAction))),
         api("DescribeProducers").check(topics(Read)),
-        api("DescribeTopicPartitions").check(topics(Describe)).check(listed(Topic, "topics")),
+        api("DescribeTopicPartitions")
+            .check(topics(Describe))
+            .check(listed(Topic, "topics"))
+            .lists_when(Topic, None, "topics", |request| request.each("topics").next().is_none()),
     ]
 }
 
 fn groups() -> Vec<Api> {
     let member = |name| api(name).check(whole(Read, Group));
+    // In the newer group protocols, a heartbeat with a negative epoch leaves the group.
+    let heartbeat = |name| {
+        let leaves = |request: &View| request.int("memberEpoch") < Some(0);
+        member(name).proves_membership().changes_when(Do::RemoveMembers, Group, "", leaves)
+    };
     let describe = |name, inside| {
         let topics = Check::new(Describe, Topic, Scope::Embedded { answered: "groups", inside });
         api(name).check(each(Describe, Group, "groupIds", "groups")).check(topics)
@@ -89,9 +98,9 @@ fn groups() -> Vec<Api> {
             .flatten()
             .fold(api("FindCoordinator"), Api::check)
             .addresses("coordinators"),
-        member("JoinGroup"),
-        member("Heartbeat"),
-        member("LeaveGroup").changes_when(Do::RemoveMembers, Group, "", is_eviction),
+        member("JoinGroup").proves_membership(),
+        member("Heartbeat").proves_membership(),
+        member("LeaveGroup").changes(Do::RemoveMembers, Group, ""),
         api("SyncGroup").check(whole(Read, Group).after(&[23])),
         member("OffsetCommit").check(topics(Read).proven_by(SUCCESS)).changes_when(
             Do::ResetOffsets,
@@ -110,18 +119,20 @@ fn groups() -> Vec<Api> {
             .check(topics(Read).proven_by(SUCCESS))
             .changes(Do::DeleteOffsets, Group, ""),
         api("DescribeGroups").check(each(Describe, Group, "groups", "groups")),
-        api("ListGroups").check(listed(Group, "groups").or(OnCluster(Describe))),
+        api("ListGroups")
+            .check(listed(Group, "groups").or(OnCluster(Describe)))
+            .lists(Group, None, "groups"),
         api("DeleteGroups").check(each(Delete, Group, "groupsNames", "results")).changes(
             Do::DeleteGroup,
             Group,
             "groupsNames",
         ),
         // A regular expression subscribes to whatever matches, so the assignment is filtered.
-        member("ConsumerGroupHeartbeat")
+        heartbeat("ConsumerGroupHeartbeat")
             .check(subscribed)
             .check(listed(Topic, "assignment.topicPartitions")),
-        member("ShareGroupHeartbeat").check(subscribed),
-        member("StreamsGroupHeartbeat")
+        heartbeat("ShareGroupHeartbeat").check(subscribed),
+        heartbeat("StreamsGroupHeartbeat")
             .check(Check::new(Describe, Topic, Scope::Whole(STREAMS_TOPICS)).proven_by(SUCCESS)),
         member("StreamsGroupTopologyDescriptionUpdate"),
         describe("ConsumerGroupDescribe", "members.assignment|targetAssignment.topicPartitions"),
@@ -155,7 +166,8 @@ fn transactions() -> Vec<Api> {
             )
             .check(
                 whole(ClusterAction, Cluster).when(|request| request.layout().has("transactions")),
-            ),
+            )
+            .check(named(Write, Topic, "transactions.topics").beating(ClusterAction)),
         transactional("AddOffsetsToTxn").check(whole(Read, Group)),
         transactional("EndTxn"),
         transactional("TxnOffsetCommit")
@@ -164,7 +176,11 @@ fn transactions() -> Vec<Api> {
         api("DescribeTransactions")
             .check(each(Describe, TransactionalId, "transactionalIds", "transactionStates"))
             .check(listed(Topic, "transactionStates.topics")),
-        api("ListTransactions").check(listed(TransactionalId, "transactionStates")),
+        api("ListTransactions").check(listed(TransactionalId, "transactionStates")).lists(
+            TransactionalId,
+            None,
+            "transactionStates",
+        ),
     ]
 }
 
@@ -205,8 +221,16 @@ fn administration() -> Vec<Api> {
             Cluster,
             "resources",
         ),
-        cluster("ListConfigResources", DescribeConfigs),
-        api("DescribeAcls").check(whole(Describe, Cluster).after(&[54])),
+        [Topic, Group, Broker, BrokerLogger, ClientMetrics].into_iter().fold(
+            cluster("ListConfigResources", DescribeConfigs)
+                .check(listed(Topic, "configResources").beating(DescribeConfigs))
+                .check(listed(Group, "configResources").beating(DescribeConfigs)),
+            |api, resource| api.lists(resource, None, "configResources"),
+        ),
+        api("DescribeAcls")
+            .check(whole(Describe, Cluster).after(&[54]))
+            .check(listed(Topic, "resources").beating(Describe))
+            .lists(Acl, Some("resourceNameFilter"), "resources.acls"),
         cluster("CreateAcls", Alter).entries("creations", "results").changes(
             Do::CreateAcl,
             Acl,
@@ -217,12 +241,13 @@ fn administration() -> Vec<Api> {
             Acl,
             "filters",
         ),
-        cluster("AlterReplicaLogDirs", Alter).entries("dirs.topics", "results").changes(
-            Do::MoveReplicas,
-            Topic,
-            "dirs.topics",
-        ),
-        cluster("DescribeLogDirs", Describe),
+        cluster("AlterReplicaLogDirs", Alter)
+            .check(named(Alter, Topic, "dirs.topics").beating(Alter))
+            .entries("dirs.topics", "results")
+            .changes(Do::MoveReplicas, Topic, "dirs.topics"),
+        cluster("DescribeLogDirs", Describe)
+            .check(listed(Topic, "results.topics").beating(Describe))
+            .lists(Topic, Some("topics"), "results.topics"),
         api("CreateDelegationToken")
             .check(
                 whole(CreateTokens, User)
@@ -232,26 +257,36 @@ fn administration() -> Vec<Api> {
             .changes(Do::CreateToken, DelegationToken, ""),
         api("RenewDelegationToken").changes(Do::RenewToken, DelegationToken, ""),
         api("ExpireDelegationToken").changes(Do::ExpireToken, DelegationToken, ""),
-        api("DescribeDelegationToken").check(listed(DelegationToken, "tokens")),
-        cluster("ElectLeaders", Alter)
-            .entries("topicPartitions", "replicaElectionResults")
-            .changes(Do::ElectLeaders, Topic, "topicPartitions")
-            .changes_when(Do::ElectLeaders, Cluster, "", |request| {
-                request.get("topicPartitions").is_null()
-            }),
-        cluster("AlterPartitionReassignments", Alter).entries("topics", "responses").changes(
-            Do::ReassignPartitions,
-            Topic,
-            "topics",
+        api("DescribeDelegationToken").check(listed(DelegationToken, "tokens")).lists(
+            DelegationToken,
+            Some("owners.principalName"),
+            "tokens",
         ),
-        cluster("ListPartitionReassignments", Describe),
-        cluster("DescribeClientQuotas", DescribeConfigs),
+        cluster("ElectLeaders", Alter)
+            .check(
+                Check { or: Some(OnClusterForAll(Alter)), ..whole(Alter, Topic).beating(Alter) }
+                    .when(elects_everywhere),
+            )
+            .check(each(Alter, Topic, "topicPartitions", "replicaElectionResults").beating(Alter))
+            .changes(Do::ElectLeaders, Topic, "topicPartitions")
+            .changes_when(Do::ElectLeaders, Cluster, "", elects_everywhere),
+        cluster("AlterPartitionReassignments", Alter)
+            .check(each(Alter, Topic, "topics", "responses").beating(Alter))
+            .changes(Do::ReassignPartitions, Topic, "topics"),
+        cluster("ListPartitionReassignments", Describe)
+            .check(listed(Topic, "topics").beating(Describe))
+            .lists(Topic, Some("topics"), "topics"),
+        cluster("DescribeClientQuotas", DescribeConfigs).lists(
+            Quota,
+            Some("components.match"),
+            "entries",
+        ),
         cluster("AlterClientQuotas", AlterConfigs).entries("entries", "entries").changes(
             Do::AlterQuota,
             Quota,
             "entries",
         ),
-        cluster("DescribeUserScramCredentials", Describe),
+        cluster("DescribeUserScramCredentials", Describe).lists(User, Some("users"), "results"),
         cluster("AlterUserScramCredentials", Alter)
             .entries("deletions|upsertions", "results")
             .changes(Do::DeleteCredential, User, "deletions")
@@ -271,18 +306,24 @@ fn administration() -> Vec<Api> {
 
 /// Meant for brokers, but open to any client.
 fn broker_paths() -> Vec<Api> {
-    let share_state =
-        |name| api(name).check(whole(ClusterAction, Cluster)).entries("topics", "results");
+    let share_state = |name, op| {
+        api(name)
+            .check(whole(ClusterAction, Cluster))
+            .check(whole(op, Group).beating(ClusterAction))
+            .check(named(op, Topic, "topics").beating(ClusterAction))
+            .entries("topics", "results")
+    };
     vec![
         api("WriteTxnMarkers")
             .check(whole(Alter, Cluster).or(OnCluster(ClusterAction)))
+            .check(named(Write, Topic, "markers.topics").beating(ClusterAction))
             .entries("markers", "markers")
             .changes(Do::WriteTransactionMarkers, Topic, "markers.topics"),
-        share_state("InitializeShareGroupState").changes(Do::AlterShareState, Group, ""),
-        share_state("ReadShareGroupState"),
-        share_state("WriteShareGroupState").changes(Do::AlterShareState, Group, ""),
-        share_state("DeleteShareGroupState").changes(Do::AlterShareState, Group, ""),
-        share_state("ReadShareGroupStateSummary"),
+        share_state("InitializeShareGroupState", Read).changes(Do::AlterShareState, Group, ""),
+        share_state("ReadShareGroupState", Describe),
+        share_state("WriteShareGroupState", Read).changes(Do::AlterShareState, Group, ""),
+        share_state("DeleteShareGroupState", Read).changes(Do::AlterShareState, Group, ""),
+        share_state("ReadShareGroupStateSummary", Describe),
     ]
 }
 
@@ -306,7 +347,11 @@ fn api(name: &str) -> Api {
 }
 
 fn whole(op: Op, resource: ResourceType) -> Check {
-    Check::new(op, resource, Scope::Whole(""))
+    named(op, resource, "")
+}
+
+fn named(op: Op, resource: ResourceType, asked: Path) -> Check {
+    Check::new(op, resource, Scope::Whole(asked))
 }
 
 fn each(op: Op, resource: ResourceType, asked: Path, answered: Path) -> Check {
@@ -339,10 +384,12 @@ fn is_from_non_member(commit: &View) -> bool {
     commit.int("generationIdOrMemberEpoch") < Some(0)
 }
 
-/// A member that leaves gives its own id. An administrator names it by its instance, or says so.
-fn is_eviction(leave: &View) -> bool {
-    leave.each("members").any(|member| {
-        member.text("memberId") == Some("")
-            || member.text("reason").is_some_and(|reason| reason.contains("admin"))
-    })
+/// Version 0 has no null, and takes the empty list for it.
+fn asks_for_all_topics(metadata: &View) -> bool {
+    let topics = metadata.get("topics");
+    topics.is_null() || !metadata.layout().is_nullable("topics") && topics.items().next().is_none()
+}
+
+fn elects_everywhere(election: &View) -> bool {
+    election.get("topicPartitions").is_null()
 }

@@ -27,6 +27,8 @@ fn every_path_in_the_table_exists_in_some_version() {
         let (mut in_request, mut in_response): (Vec<_>, Vec<_>) = api.entries.into_iter().unzip();
         in_request.extend(api.changes.iter().map(|change| change.asked));
         in_response.extend(api.changes.iter().map(|change| change.answered));
+        in_request.extend(api.listings.iter().filter_map(|listing| listing.asked));
+        in_response.extend(api.listings.iter().map(|listing| listing.answered));
         for check in &api.checks {
             in_request.extend(check.asked());
             match check.scope {

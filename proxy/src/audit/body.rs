@@ -2,9 +2,12 @@
 
 use serde_json::{Map, Value as Json, json};
 
-use crate::wire::{Value, View};
+use crate::wire::{Layout, Value, View};
 
 pub const REDACTED: &str = "[redacted]";
+const TOO_LARGE: &str = "[too large]";
+const MAX_MESSAGE_ELEMENTS: usize = 2000;
+const MAX_MESSAGE_BYTES: usize = 128 << 10;
 
 /// Kafka treats a configuration that it does not know as secret, and so does this. These are the
 /// first words of those that it knows for topics, groups, client metrics and dynamic broker settings.
@@ -50,6 +53,35 @@ pub fn shows_config(name: &str, value: &str) -> bool {
     LOG_LEVELS.contains(&value) || is_known && !SECRET_WORDS.iter().any(|word| name.contains(word))
 }
 
+/// A whole request or response, or a note in its place where it would make the event huge.
+pub fn of_message(layout: &'static Layout, bytes: &[u8]) -> Json {
+    let message =
+        View::check(layout, bytes, MAX_MESSAGE_ELEMENTS).ok().map(of_struct).map(Json::from);
+    message.filter(|json| json.to_string().len() <= MAX_MESSAGE_BYTES).unwrap_or(TOO_LARGE.into())
+}
+
+/// A broker's message can quote the value that it refused, so it is as secret as the request.
+pub fn hide_messages(request: Option<&Json>, response: &mut Json) {
+    fn hide(json: &mut Json) {
+        match json {
+            Json::Array(items) => items.iter_mut().for_each(hide),
+            Json::Object(fields) => {
+                fields.iter_mut().for_each(|(name, value)| match name.as_str() {
+                    "errorMessage" | "batchIndexErrorMessage" | "statusDetail" => {
+                        *value = REDACTED.into()
+                    }
+                    _ => hide(value),
+                })
+            }
+            _ => {}
+        }
+    }
+    if request.is_some_and(|request| request == TOO_LARGE || request.to_string().contains(REDACTED))
+    {
+        hide(response);
+    }
+}
+
 pub fn of_struct(view: View) -> Map<String, Json> {
     fields(view, view.layout().names())
 }
@@ -87,7 +119,7 @@ pub fn of_value(value: Value) -> Json {
         Value::Float(number) => number.into(),
         Value::Uuid(id) => json!(id),
         Value::Text(text) => text.into(),
-        // The only bytes in these messages are salts, salted passwords and HMACs.
+        // Records, SASL tokens, salts and HMACs are all of this type.
         Value::Bytes(_) => REDACTED.into(),
         Value::List(_) => value.items().map(of_value).collect(),
         Value::Struct(view) => of_struct(view).into(),
@@ -96,7 +128,7 @@ pub fn of_value(value: Value) -> Json {
 
 /// Kafka's name for the value of an enumerated field.
 pub fn word(view: View, field: &str, number: i64) -> Option<&'static str> {
-    let is_acl = view.layout().has("permissionType");
+    let is_acl = view.layout().has("permissionType") || view.layout().has("acls");
     let words: &[&str] = match field.trim_end_matches("Filter") {
         "resourceType" if is_acl => &[
             "UNKNOWN",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kwitness_config::{Audit, AuditRule, Condition, Config, Error, Level, Regex, Settings};
-use kwitness_events::{Event, Pseudonyms, Redaction};
+use kwitness_events::{Event, Kind, Pseudonyms, Redaction};
 
 use crate::api::Api;
 use crate::authorization::Policy;
@@ -19,6 +19,7 @@ pub struct Rules {
     config: Audit,
     /// One for each rule, then one for events that match none.
     redactions: Vec<Option<Arc<Redaction>>>,
+    records_requests: bool,
     /// By virtual cluster.
     pub policies: HashMap<String, Arc<Policy>>,
     /// The secret client id of this process's emitters, and the topics that they write to.
@@ -70,6 +71,7 @@ impl Rules {
                 .chain([Vec::new()])
                 .map(redaction)
                 .collect(),
+            records_requests: audit.rules.iter().any(names_request),
             policies: policies.collect(),
             emitter_id: emitter_id.into(),
             own_topics,
@@ -134,13 +136,32 @@ impl Rules {
         self.redactions.last().cloned().flatten()
     }
 
+    pub fn pseudonyms(&self) -> Option<&Pseudonyms> {
+        self.redactions.last()?.as_ref()?.pseudonyms.as_ref()
+    }
+
+    /// Whether any rule turns `Request` events on.
+    pub fn records_requests(&self) -> bool {
+        self.config.enabled && self.records_requests
+    }
+
     /// How much of an event is recorded, and what of that is hidden.
     pub fn treatment(&self, event: &Event, peer: IpAddr) -> (Level, &Option<Arc<Redaction>>) {
-        let rules = &self.config.rules;
-        let index = rules.iter().position(|rule| matches(rule, event, peer)).unwrap_or(rules.len());
-        let level = rules.get(index).map_or(Level::Request, |rule| rule.level);
+        let (rules, is_opt_in) = (&self.config.rules, event.body.kind() == Kind::Request);
+        // Any rule can turn `Request` off, but only one that names it turns it on.
+        let applies = |rule: &AuditRule| {
+            (!is_opt_in || rule.level == Level::None || names_request(rule))
+                && matches(rule, event, peer)
+        };
+        let index = rules.iter().position(applies).unwrap_or(rules.len());
+        let default = if is_opt_in { Level::None } else { Level::Request };
+        let level = rules.get(index).map_or(default, |rule| rule.level);
         (if self.config.enabled { level } else { Level::None }, &self.redactions[index])
     }
+}
+
+fn names_request(rule: &AuditRule) -> bool {
+    rule.events.iter().flatten().any(|kind| *kind == Kind::Request)
 }
 
 fn pseudonyms(audit: &Audit) -> Result<Option<Pseudonyms>, String> {

@@ -6,9 +6,10 @@ use kwitness_events::{Op, ResourceType};
 use crate::api::{Alternative, Api, CREATE_TOPICS, Check, Entry, Scope, entries};
 use crate::wire::{Value, View};
 
-/// Codes that say nothing about a check, in any API: an unexpected exception, a timeout on the way
-/// to the controller, a bad name, state, version or request, the wrong node, an unknown topic id.
-const SILENT: [i16; 8] = [-1, 7, 17, 34, 35, 41, 42, 100];
+/// Codes that say nothing about a check, in any API: an unexpected exception, a batch that the
+/// broker could not look into, a timeout on the way to the controller, a bad name, state, version or
+/// request, the wrong node, an unknown topic id.
+const SILENT: [i16; 9] = [-1, 2, 7, 17, 34, 35, 41, 42, 100];
 
 pub struct Verdict<'a> {
     pub op: Op,
@@ -32,7 +33,7 @@ pub fn verdicts<'a>(
     mut each: impl FnMut(Verdict<'a>),
 ) {
     let mut earlier_denials = Vec::new();
-    for check in api.checks_for(&request) {
+    for check in api.checks_for(&request).filter(|check| !check.is_deny_rule_only) {
         let mut report = |entry, is_allowed: bool| {
             let is_by_name = !matches!(entry, Some(Entry::Id(_)));
             let possible_ops =

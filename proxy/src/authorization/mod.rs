@@ -23,15 +23,23 @@ pub struct Question<'a> {
     pub resource: ResourceType,
     pub entry: Entry<'a>,
     pub or: Option<Alternative>,
+    /// Only a deny rule can make the answer no, and a yes is no decision.
+    pub is_deny_rule_only: bool,
 }
 
 impl<'a> Question<'a> {
     pub fn new(op: Op, resource: ResourceType, entry: Entry<'a>) -> Self {
-        Self { op, resource, entry, or: None }
+        Self { op, resource, entry, or: None, is_deny_rule_only: false }
     }
 
     fn of(check: &crate::api::Check, entry: Entry<'a>) -> Self {
-        Self { op: check.op, resource: check.resource, entry, or: check.or }
+        Self {
+            op: check.op,
+            resource: check.resource,
+            entry,
+            or: check.or,
+            is_deny_rule_only: check.is_deny_rule_only,
+        }
     }
 
     pub fn may_create(topic: Entry<'a>) -> Self {

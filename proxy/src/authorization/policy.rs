@@ -65,7 +65,10 @@ impl Policy {
         or: Option<Alternative>,
     ) -> Ruling {
         let covers = |rule: &&Rule| any(&rule.config.resource_names, |glob| glob.matches(name));
-        if let Some(rule) = self.denying(subject, op, resource).find(covers) {
+        let is_for_all = matches!(or, Some(Alternative::OnClusterForAll(_)));
+        if let Some(rule) =
+            self.denying(subject, op, resource).find(|rule| is_for_all || covers(rule))
+        {
             return Ruling { is_allowed: false, rule: Some(rule.name.clone()) };
         }
         let granting = self
@@ -73,7 +76,7 @@ impl Policy {
             .find(covers)
             .map(|rule| rule.name.clone())
             .or_else(|| match or? {
-                Alternative::OnCluster(op) => {
+                Alternative::OnCluster(op) | Alternative::OnClusterForAll(op) => {
                     let ruling = self.rule(subject, op, ResourceType::Cluster, CLUSTER_NAME, None);
                     ruling.rule.filter(|_| ruling.is_allowed)
                 }

@@ -35,7 +35,10 @@ pub(super) fn whole<'a>(
     // The code at the top of a Fetch response is for errors of the session only.
     let top = blank(layout).set_int("errorCode", if api.key() == FETCH { 0 } else { code });
     // Where entries have checks of their own, a broker does not get as far as listing them.
-    let is_by_entry = api.checks.iter().any(|check| matches!(check.scope, Scope::Each { .. }));
+    let is_by_entry = api
+        .checks
+        .iter()
+        .any(|check| matches!(check.scope, Scope::Each { .. }) && !check.is_deny_rule_only);
     if layout.has("errorCode") && is_by_entry && api.key() != FETCH {
         return top;
     }

@@ -31,6 +31,7 @@ impl Account {
     ) -> Self {
         let cluster = facts.site.as_ref().map(|site| site.cluster.clone());
         if tracked.is_some() {
+            recorder.follow(&shared.rules.load());
             shared.bus.publish(recorder.take_events());
             cluster.iter().for_each(|cluster| cluster.meters().opened());
         }
@@ -63,6 +64,7 @@ impl Account {
             None,
             Body::ClientClose(ClientClose { reason, initiator, bytes_in, bytes_out }),
         );
+        recorder.follow(&self.shared.rules.load());
         self.shared.bus.publish(recorder.take_events());
         self.cluster.iter().for_each(|cluster| cluster.meters().open.decrement(1));
     }

@@ -1,11 +1,12 @@
 //! Replaces every broker address that clients route by with the proxy's own.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use kwitness_config::{Address, Gateway};
 
 use super::Session;
-use super::exchange::Call;
+use super::exchange::Relayed;
 use crate::api::METADATA;
 use crate::topology::{self, Topology};
 use crate::wire::{Draft, Value, View};
@@ -24,13 +25,13 @@ impl Advertiser {
         &self,
         endpoint: View<'a>,
         draft: Draft<'a>,
-        learn: Option<&Topology>,
+        learn: Option<(&Topology, Instant)>,
     ) -> Option<Draft<'a>> {
         let Some((node_id, _)) = topology::broker(endpoint) else {
             return Some(draft.set("host", Value::Text("")));
         };
-        if let Some(topology) = learn {
-            topology.learn_broker(endpoint);
+        if let Some((topology, asked)) = learn {
+            topology.learn_broker(endpoint, asked);
         }
         if let Some(Address { host, port }) = self.gateway.advertised(node_id, &self.host) {
             return Some(draft.set_text("host", host).set_int("port", port));
@@ -50,14 +51,15 @@ impl Advertiser {
 impl Session {
     pub(super) fn rewrite_addresses<'a>(
         &self,
-        call: Call,
+        relayed: &Relayed,
         list: &str,
         response: View<'a>,
         draft: Draft<'a>,
     ) -> Draft<'a> {
         let advertiser = &self.setup.advertiser;
         // Metadata has been learned as a whole.
-        let learn = (call.api.key() != METADATA).then_some(&*self.setup.topology);
+        let learn = (relayed.call.api.key() != METADATA && response.error_code() == 0)
+            .then_some((&*self.setup.topology, relayed.sent));
         if response.layout().has("host") {
             return advertiser
                 .rewrite(response, draft, learn)

@@ -161,14 +161,18 @@ impl Session {
         }
     }
 
-    pub(super) fn record_unanswered(&mut self, relayed: Relayed, now: Now) {
+    pub(super) fn record_unanswered(&mut self, mut relayed: Relayed, now: Now) {
         let call = relayed.call;
         self.recorder.set_client_id(relayed.client_id.as_deref());
         if let Some(request) = relayed.request() {
-            self.record_effects(call, request, None, relayed.denials.as_deref(), now);
+            self.record_effects(&relayed, request, None, relayed.denials.as_deref(), now);
         }
+        let details = relayed.details.take();
         if let Memo::Produce(produced) = relayed.memo {
             self.record_unanswered_produce(call, produced, now);
+        }
+        if let Some(details) = details {
+            super::request_events::finish(&mut self.recorder, call, details, None, now);
         }
     }
 }

@@ -1,8 +1,10 @@
 //! What a session remembers of a request until it is answered.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
+use kwitness_events::RequestDetails;
 
 use super::writes::Produced;
 use crate::api::{API_VERSIONS, Api};
@@ -17,6 +19,7 @@ pub(super) enum Exchange {
     Inquiry {
         answer: &'static Layout,
         purpose: Purpose,
+        sent: Instant,
     },
     /// An answer that the proxy made itself, waiting its turn.
     Local(Outbox),
@@ -29,13 +32,18 @@ pub(super) enum Purpose {
     StateBefore,
     StateAfter,
     AutoCreation,
+    IdsBeforeDeletion,
+    IdsAfterDeletion,
 }
 
 pub(super) struct Relayed {
     pub call: Call,
     /// Requests in flight together can have different client ids.
     pub client_id: Option<Arc<[u8]>>,
+    pub sent: Instant,
     pub memo: Memo,
+    /// The start of its `Request` event, if a rule wants one.
+    pub details: Option<Box<RequestDetails>>,
     /// A copy of the request's body as the client sent it, without records.
     pub body: Option<Box<[u8]>>,
     /// What the policy took out of the request.
@@ -65,6 +73,8 @@ pub(super) enum Memo {
     LoginStep,
     /// A change whose state before and after is being read.
     Watched,
+    /// A DeleteRecords request whose topics' ids are read before and after it.
+    Deletion,
 }
 
 pub(super) enum Answered {

@@ -1,6 +1,8 @@
 //! The proxy's own requests, sent on the client's connection and so with the client's rights. The
 //! client never sees their answers.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use kwitness_events::Party;
 use uuid::Uuid;
@@ -15,6 +17,8 @@ use crate::wire::{Draft, Layout, Outbox, RequestHeader, ResponseHeader, Value, V
 pub(super) const INQUIRY_ID: i32 = -0x6b77;
 /// Every broker that takes topic ids takes them in this version of Metadata.
 const BY_ID: i16 = 12;
+/// The first version of Metadata whose answer has topic ids.
+pub(super) const WITH_IDS: i16 = 10;
 /// Every broker since 0.11 takes this one, the first in which auto-creation can be refused.
 pub(super) const BY_NAME: i16 = 4;
 
@@ -59,10 +63,21 @@ impl Inquiry {
 
     /// Has the broker create these topics, if it creates topics on demand.
     pub(super) fn auto_creation(names: Vec<&str>) -> Self {
-        Self::new(METADATA, BY_NAME, |layout| {
+        Self::of_names(BY_NAME, names, true)
+    }
+
+    /// Asks for the ids of these topics.
+    pub(super) fn topic_ids(names: Vec<&str>) -> Self {
+        Self::of_names(WITH_IDS, names, false)
+    }
+
+    fn of_names(version: i16, names: Vec<&str>, creates: bool) -> Self {
+        Self::new(METADATA, version, |layout| {
             let entry =
                 |name| Some(Draft::new(layout.child("topics")?).set("name", Value::Text(name)));
-            Draft::new(layout).set_structs("topics", names.into_iter().filter_map(entry).collect())
+            Draft::new(layout)
+                .set_structs("topics", names.into_iter().filter_map(entry).collect())
+                .set("allowAutoTopicCreation", Value::Bool(creates))
         })
     }
 
@@ -81,12 +96,19 @@ pub(super) fn layouts(key: i16, version: i16) -> (&'static Layout, &'static Layo
 impl Session {
     pub(super) fn inquire(&mut self, inquiry: Inquiry, purpose: Purpose) {
         self.to_broker.append(inquiry.frame);
-        self.awaiting.push_back(Exchange::Inquiry { answer: inquiry.answer, purpose });
+        let sent = self.last_frame;
+        self.awaiting.push_back(Exchange::Inquiry { answer: inquiry.answer, purpose, sent });
     }
 
-    pub(super) fn inquiry_reply(&mut self, answer: View, purpose: Purpose, now: Now) {
+    pub(super) fn inquiry_reply(
+        &mut self,
+        answer: View,
+        purpose: Purpose,
+        sent: Instant,
+        now: Now,
+    ) {
         if matches!(purpose, Purpose::NamesForRequest | Purpose::NamesForResponse) {
-            self.setup.topology.learn_metadata(answer, now.instant);
+            self.setup.topology.learn_metadata(answer, sent);
         }
         match purpose {
             Purpose::NamesForRequest if self.is_astray() => {
@@ -99,6 +121,11 @@ impl Session {
             Purpose::StateBefore => self.state_before(answer, now),
             Purpose::StateAfter => self.state_after(answer, now),
             Purpose::AutoCreation => {}
+            Purpose::IdsBeforeDeletion => self.deletions.before(answer),
+            Purpose::IdsAfterDeletion => {
+                self.deletions.after(answer);
+                self.resume_response();
+            }
         }
     }
 

@@ -87,7 +87,7 @@ impl Session {
         if let Some(call) = call {
             let answer =
                 Draft::new(call.response_layout).set_int("errorCode", SASL_AUTHENTICATION_FAILED);
-            self.answer(call, &answer.set_text("errorMessage", refusal.clone()));
+            self.answer(call, &answer.set_text("errorMessage", refusal.clone()), now);
         }
         self.end(Party::Proxy, &refusal, now.instant + Duration::from_secs(1));
         false

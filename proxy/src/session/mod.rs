@@ -3,22 +3,27 @@
 
 mod addresses;
 mod changes;
+mod commits;
+mod deletions;
 mod ending;
 mod exchange;
 mod in_memory;
 mod inquiry;
 mod limits;
+mod listings;
 mod login;
 mod names;
 mod policy;
 mod reads;
 mod request;
+mod request_events;
 mod response;
 mod rulings;
 mod state;
 mod strict;
 #[cfg(test)]
 mod tests;
+mod transactions;
 mod versions;
 mod writes;
 
@@ -28,8 +33,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use kwitness_config::{Address, Limits};
+use kwitness_events::RequestDetails;
 
 pub use self::addresses::Advertiser;
+use self::commits::Commits;
+use self::deletions::Deletions;
 use self::ending::Ending;
 pub use self::ending::Fault;
 use self::exchange::{Answered, Exchange};
@@ -42,6 +50,7 @@ use self::rulings::Rulings;
 use self::state::Watch;
 use crate::audit::{Recorder, Rules, Standing};
 use crate::clock::Now;
+use crate::membership::Memberships;
 use crate::oauth::Tokens;
 use crate::sasl::Login;
 use crate::topology::Topology;
@@ -90,8 +99,11 @@ pub struct Session {
     standing: Standing,
     ending: Option<Ending>,
     is_client_gone: bool,
-    /// Until then, offset resets on audit topics are routine.
-    next_trail_reset: Option<Instant>,
+    memberships: Memberships,
+    commits: Commits,
+    deletions: Deletions,
+    /// The `Request` event of the request being judged, if a rule wants one.
+    details: Option<Box<RequestDetails>>,
 }
 
 impl Session {
@@ -104,6 +116,7 @@ impl Session {
             is_memory_tight: false,
             recorder,
             names: Names::new(setup.topology.clone()),
+            memberships: Memberships::new(setup.topology.members.clone()),
             setup,
             login: Login::default(),
             awaiting: VecDeque::new(),
@@ -116,14 +129,15 @@ impl Session {
             standing: Standing::Client,
             ending: None,
             is_client_gone: false,
-            next_trail_reset: None,
+            commits: Commits::default(),
+            deletions: Deletions::default(),
+            details: None,
         }
     }
 
     /// Takes over the rules of a reload.
     pub fn follow(&mut self, rules: &Arc<Rules>) {
-        if !Arc::ptr_eq(rules, self.recorder.rules()) {
-            self.recorder.set_rules(rules.clone());
+        if self.recorder.follow(rules) {
             self.rulings = Rulings::of(&self.recorder);
         }
     }

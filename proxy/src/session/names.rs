@@ -30,6 +30,15 @@ impl Names {
         self.by_id.borrow().contains_key(&id) || self.name_of(id).is_some()
     }
 
+    /// The topic with its id too, if that is how it was named.
+    pub fn topic_with_id(&self, topic: TopicRef) -> Topic {
+        match topic {
+            TopicRef::Name(_) => self.topic(topic),
+            TopicRef::Id(id) => Topic { topic_name: self.name_of(id), topic_id: Some(id) },
+        }
+    }
+
+    /// The topic by name, or else by id.
     pub fn topic(&self, topic: TopicRef) -> Topic {
         match topic {
             TopicRef::Name(name) => Topic::named(self.intern(name)),

@@ -10,9 +10,9 @@ use uuid::Uuid;
 use super::exchange::{Call, Memo, Purpose, Relayed};
 use super::inquiry::{BY_NAME, layouts};
 use super::response::Response;
-use super::{Fault, Inquiry, Session};
+use super::{Fault, Inquiry, Session, request_events};
 use crate::api::{Entry, METADATA, Scope, all_entries};
-use crate::authorization::screen::{Denials, Screening, screen};
+use crate::authorization::screen::{Screening, screen};
 use crate::authorization::{Judge, Question, amend, transcode};
 use crate::clock::Now;
 use crate::wire::{Draft, Outbox, ResponseHeader, TopicKey, Value, View};
@@ -36,28 +36,41 @@ impl Session {
             .map(|mut bench| screen(call.api, request, call.response_layout, &mut bench));
         match screening.unwrap_or(Screening::Pass) {
             Screening::Pass => {
+                self.ask_ids_before_deletion(&mut relayed);
                 self.to_broker.push(frame.clone());
                 return self.expect(relayed, now);
             }
             Screening::Refuse(answer) => {
                 self.record_effects(
-                    call,
+                    &relayed,
                     request,
                     View::check(call.response_layout, &answer.to_bytes(), usize::MAX).ok(),
                     None,
                     now,
                 );
                 if expects_answer {
-                    self.answer(call, &answer);
+                    self.answer(call, &answer, now);
+                } else if let Some(details) = self.details.take() {
+                    request_events::finish(&mut self.recorder, call, details, None, now);
                 }
             }
             Screening::Trim(trimmed, denials) => {
-                send_trimmed(call, &trimmed, &denials, header, frame, &mut self.to_broker);
                 if let Memo::Produce(produced) = &mut relayed.memo {
                     produced.remove(&denials);
                 }
+                let withholds_creation = denials.withholds_creation;
                 relayed.body = Some(without_records(request).to_bytes().into());
-                self.expect(Relayed { denials: Some(Box::new(denials)), ..relayed }, now);
+                relayed.denials = Some(Box::new(denials));
+                self.ask_ids_before_deletion(&mut relayed);
+                send_trimmed(
+                    call,
+                    &trimmed,
+                    withholds_creation,
+                    header,
+                    frame,
+                    &mut self.to_broker,
+                );
+                self.expect(relayed, now);
             }
         }
         if !expects_answer {
@@ -97,7 +110,7 @@ impl Session {
         now: Now,
     ) -> Option<Vec<u8>> {
         let request = relayed.request()?;
-        if !matches!(relayed.memo, Memo::Nothing | Memo::Watched) {
+        if !matches!(relayed.memo, Memo::Nothing | Memo::Watched | Memo::Deletion) {
             let withheld =
                 Some(std::mem::take(withheld)).filter(|withheld| !withheld.is_empty())?;
             return Some(
@@ -153,7 +166,7 @@ fn needs_newer_version(call: Call) -> bool {
 fn send_trimmed(
     call: Call,
     trimmed: &Draft,
-    denials: &Denials,
+    withholds_creation: bool,
     header: &[u8],
     frame: &Bytes,
     to_broker: &mut Outbox,
@@ -165,7 +178,7 @@ fn send_trimmed(
         return trimmed.send(header, frame, to_broker);
     };
     let newer = transcode(old, layouts(METADATA, BY_NAME).0)
-        .set("allowAutoTopicCreation", Value::Bool(!denials.withholds_creation));
+        .set("allowAutoTopicCreation", Value::Bool(!withholds_creation));
     newer.send(&[&header[..2], &BY_NAME.to_be_bytes(), &header[4..]].concat(), frame, to_broker);
 }
 

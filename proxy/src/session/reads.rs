@@ -110,12 +110,13 @@ impl Session {
                 );
             }
             if batches(partition.records).flatten().any(holds_user_records) {
-                let topic = self.names.topic(partition.topic);
+                let topic = self.names.topic_with_id(partition.topic);
                 let transfer = Transfer {
                     topic,
                     partition: partition.index,
                     outcome: None,
                     on_behalf_of: group.clone(),
+                    producer_id: None,
                 };
                 self.recorder.transfer(now, call.cause(), transfer, |moved| {
                     add_delivered(moved, &partition)

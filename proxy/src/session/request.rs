@@ -5,7 +5,7 @@ use kwitness_events::text::clipped;
 use kwitness_events::{Party, Violation};
 
 use super::exchange::{Call, Exchange, Memo, Purpose, Relayed};
-use super::{Fault, Inquiry, Session, versions};
+use super::{Fault, Inquiry, Session, request_events, versions};
 use crate::api::{self, Api, Entry, entries};
 use crate::audit::Standing;
 use crate::clock::Now;
@@ -122,10 +122,17 @@ impl Session {
         let mut relayed = Relayed {
             call,
             client_id: self.recorder.client_id(),
+            sent: now.instant,
             memo: Memo::Nothing,
+            details: None,
             body: None,
             denials: None,
         };
+        let is_login =
+            matches!(key, api::API_VERSIONS | api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE);
+        if is_login {
+            self.details = request_events::begin(&self.recorder, call, body, now);
+        }
         let (request, unknown_ids) = if key == api::PRODUCE {
             let produced = self.scan_produce(body, call.version, max_elements)?;
             let unknown_ids = produced.unknown_ids(&self.names);
@@ -162,7 +169,7 @@ impl Session {
             (Some(request), self.unknown_ids_asked(call, request))
         };
 
-        if !matches!(key, api::API_VERSIONS | api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE) {
+        if !is_login {
             self.note_ordinary_request(now);
             if may_wait && self.ask_first(unknown_ids)
                 || request.is_some_and(|request| self.begin_watch(call, request, now))
@@ -170,7 +177,9 @@ impl Session {
                 self.parked = Some(frame.clone());
                 return Ok(());
             }
+            self.details = request_events::begin(&self.recorder, call, body, now);
         }
+        self.recorder.begin_request();
         if self.watch.is_some() {
             relayed.memo = Memo::Watched;
         }
@@ -181,6 +190,7 @@ impl Session {
         match request.filter(|_| self.rulings.is_some()) {
             Some(request) => self.forward_by_policy(relayed, request, head, frame, now),
             None => {
+                self.ask_ids_before_deletion(&mut relayed);
                 self.to_broker.push(frame.clone());
                 self.expect(relayed, now);
             }
@@ -189,7 +199,16 @@ impl Session {
     }
 
     /// Answers a request in the broker's place, after those before it.
-    pub(super) fn answer(&mut self, call: Call, response: &Draft) {
+    pub(super) fn answer(&mut self, call: Call, response: &Draft, now: Now) {
+        if let Some(details) = self.details.take() {
+            request_events::finish(
+                &mut self.recorder,
+                call,
+                details,
+                Some(&response.to_bytes()),
+                now,
+            );
+        }
         let mut frame = Outbox::default();
         response.send(
             &ResponseHeader::own(call.correlation_id, call.response_header_has_tags()),
@@ -200,7 +219,8 @@ impl Session {
     }
 
     /// Books a request that has been forwarded.
-    pub(super) fn expect(&mut self, relayed: Relayed, now: Now) {
+    pub(super) fn expect(&mut self, mut relayed: Relayed, now: Now) {
+        relayed.details = self.details.take();
         if self.recorder.rules().is_strict() {
             self.announce(&relayed, now);
         }

@@ -7,12 +7,12 @@ use super::changes::has_effects;
 use super::exchange::{Answered, Call, Exchange, Lookup, Memo, Purpose, Relayed};
 use super::names::Names;
 use super::policy::Withheld;
-use super::{Fault, Inquiry, Session, versions};
+use super::{Fault, Inquiry, Session, request_events, versions};
 use crate::api::{self, Entry};
 use crate::authorization::amend;
 use crate::authorization::broker::{self, Verdict};
 use crate::clock::Now;
-use crate::wire::{Draft, ResponseHeader, View};
+use crate::wire::{Draft, Outbox, ResponseHeader, View};
 
 /// A response, cut in two.
 #[derive(Clone, Copy)]
@@ -73,8 +73,8 @@ impl Session {
                     lookup: Lookup::NotMade,
                 });
             }
-            Some(Exchange::Inquiry { answer, purpose }) => {
-                self.inquiry_reply(Inquiry::read(answer, &frame)?, purpose, now)
+            Some(Exchange::Inquiry { answer, purpose, sent }) => {
+                self.inquiry_reply(Inquiry::read(answer, &frame)?, purpose, sent, now)
             }
             _ => {}
         }
@@ -89,7 +89,7 @@ impl Session {
             self.answered.push_back(Answered::Local(answer));
         }
         while let Some(answered) = self.answered.pop_front() {
-            let (relayed, frame, mut lookup) = match answered {
+            let (mut relayed, frame, mut lookup) = match answered {
                 Answered::Local(answer) => {
                     self.to_client.append(answer);
                     continue;
@@ -103,7 +103,7 @@ impl Session {
                 return self.answered.push_front(Answered::Relayed { relayed, frame, lookup });
             }
             if let Err(fault) = Response::split(relayed.call, &frame)
-                .and_then(|response| self.deliver(&relayed, response, now))
+                .and_then(|response| self.deliver_and_log(&mut relayed, response, now))
             {
                 let fault = fault.in_call(relayed.call);
                 self.record_unanswered(relayed, now);
@@ -127,6 +127,12 @@ impl Session {
             return false;
         };
         let ids = match relayed.memo {
+            Memo::Deletion => {
+                let inquiry = super::deletions::ids_of_deletion(relayed);
+                return inquiry
+                    .map(|inquiry| self.inquire(inquiry, Purpose::IdsAfterDeletion))
+                    .is_some();
+            }
             _ if !self.is_attentive() => Vec::new(),
             Memo::Watched => {
                 return response
@@ -146,11 +152,38 @@ impl Session {
         is_needed
     }
 
+    /// Delivers a response, and records the `Request` event with what the client was really sent.
+    fn deliver_and_log(
+        &mut self,
+        relayed: &mut Relayed,
+        response: Response,
+        now: Now,
+    ) -> Result<(), Fault> {
+        if relayed.details.is_none() {
+            return self.deliver(relayed, response, now);
+        }
+        self.recorder.begin_request();
+        let earlier = std::mem::take(&mut self.to_client);
+        let outcome = self.deliver(relayed, response, now);
+        let sent = std::mem::replace(&mut self.to_client, earlier);
+        if let Some(details) = relayed.details.take_if(|_| outcome.is_ok()) {
+            let frame = sent.contiguous();
+            let body = Response::split(relayed.call, &frame).ok().map(|response| response.body);
+            request_events::finish(&mut self.recorder, relayed.call, details, body, now);
+        }
+        if self.was_cut_off() {
+            self.to_client = Outbox::default();
+        } else {
+            self.to_client.append(sent);
+        }
+        outcome
+    }
+
     fn deliver(&mut self, relayed: &Relayed, response: Response, now: Now) -> Result<(), Fault> {
         let call = relayed.call;
         self.recorder.set_client_id(relayed.client_id.as_deref());
         if call.api.key() == api::API_VERSIONS {
-            return versions::narrow(call, response, &mut self.to_client);
+            return versions::narrow(call, response, &self.setup.topology, &mut self.to_client);
         }
         if self.login.is_opaque() && !matches!(relayed.memo, Memo::LoginStep) {
             self.judge_opaque_login(call, response.view(call)?, now);
@@ -187,12 +220,12 @@ impl Session {
             _ => amend::withhold_records(view, |topic| withheld.get(&topic.into()).copied()),
         };
         if let Some(list) = call.api.addresses {
-            draft = self.rewrite_addresses(call, list, view, draft);
+            draft = self.rewrite_addresses(relayed, list, view, draft);
         }
-        if let Some(request) = relayed.request().filter(|_| has_effects(call)) {
+        if let Some(request) = relayed.request().filter(|request| has_effects(call, *request)) {
             let told = draft.to_bytes();
             self.record_effects(
-                call,
+                relayed,
                 request,
                 Some(View::check(call.response_layout, &told, usize::MAX)?),
                 None,
@@ -217,15 +250,20 @@ impl Session {
         let call = relayed.call;
         match call.api.key() {
             api::METADATA => {
-                self.setup.topology.learn_metadata(response, now.instant);
-                if !self.login.is_in_progress() && !self.login.has_succeeded() {
+                let was_served = self.setup.topology.learn_metadata(response, relayed.sent);
+                if was_served && !self.login.is_in_progress() && !self.login.has_succeeded() {
                     self.setup.topology.learn_login(false);
                 }
             }
+            // A client may delete a topic by id without the right to ask for its name.
+            api::DELETE_TOPICS => self.setup.topology.learn_names(response.each("responses")),
             api::SASL_HANDSHAKE | api::SASL_AUTHENTICATE => self.login_reply(call, response, now),
             _ => {}
         }
         let Some(request) = relayed.request() else { return };
+        if call.api.proves_membership && response.error_code() == 0 {
+            self.confirm_membership(request, response);
+        }
         broker::verdicts(call.api, request, response, |verdict| {
             let Verdict { op, resource, entry, is_allowed, possible_ops, or_cluster_op } = verdict;
             let decision =

@@ -45,7 +45,7 @@ pub(super) struct Bench<'s> {
 
 impl Bench<'_> {
     fn rule(&mut self, question: Question) -> Option<(Decision, Ruling)> {
-        let Question { op, resource, entry, or } = question;
+        let Question { op, resource, entry, or, is_deny_rule_only } = question;
         let decision = decision(self.names, op, resource, Some(entry));
         let name = decision.resource_name.clone()?;
         let Rulings { policy, made_for: (session, is_logging_in), cache } = &mut *self.rulings;
@@ -61,7 +61,9 @@ impl Bench<'_> {
                 .clone(),
             _ => policy.rule(subject, op, resource, &name, or),
         };
-        Some((decision, ruling))
+        // Only a deny rule leaves its name on a denial.
+        let is_allowed = ruling.is_allowed || is_deny_rule_only && ruling.rule.is_none();
+        Some((decision, Ruling { is_allowed, ..ruling }))
     }
 }
 
@@ -78,6 +80,9 @@ impl Judge for Bench<'_> {
         let (policy_name, dry_run) =
             (Some(self.rulings.policy.name.clone()), !self.rulings.policy.is_enforced);
         let Some((decision, ruling)) = self.rule(question) else { return dry_run.then_some(true) };
+        if ruling.is_allowed && question.is_deny_rule_only {
+            return Some(true);
+        }
         let decision = Decision {
             decided_by: Decider::Proxy,
             policy_name,

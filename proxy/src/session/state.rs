@@ -135,10 +135,6 @@ impl Session {
 }
 
 impl Watch {
-    pub fn is_of(&self, call: Call) -> bool {
-        (self.call.api.key(), self.call.correlation_id) == (call.api.key(), call.correlation_id)
-    }
-
     /// Adds the keys that the request names or that changed; for a deleted topic, all of them.
     pub fn describe(&self, entry: Value, event: &mut AdminChange) {
         let resource = resource_of(entry, event)

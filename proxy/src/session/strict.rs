@@ -41,11 +41,8 @@ impl Session {
                 asked.retain(|asked| {
                     !asked.event.validate_only && asked.denial(call, denials).is_none()
                 });
-                // What is routine on an audit topic would feed the trail here as well.
-                if !asked.is_empty()
-                    && self.is_reset_on_trail(&asked, request)
-                    && self.next_trail_reset > Some(now.instant)
-                {
+                // Nobody resets offsets by moving them on, and a member that leaves removes nobody.
+                if !asked.is_empty() && self.is_routine(call, request) {
                     return;
                 }
                 let announce = |change: kwitness_events::AdminChange| Requested {

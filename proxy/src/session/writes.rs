@@ -1,10 +1,8 @@
-//! The events of Produce and DeleteRecords.
+//! The events of Produce.
 
 use std::sync::Arc;
 
-use kwitness_events::{
-    Body, Delete, OffsetRange, Op, ResourceType, Topic, Violation, WriteOutcome,
-};
+use kwitness_events::{OffsetRange, Op, ResourceType, Topic, Violation, WriteOutcome};
 use uuid::Uuid;
 
 use super::exchange::Call;
@@ -15,14 +13,14 @@ use crate::audit::Transfer;
 use crate::authorization::broker::shows_passing;
 use crate::authorization::screen::Denials;
 use crate::clock::Now;
-use crate::wire::{TopicKey, TopicRef, View, batch, produce};
+use crate::wire::{TopicKey, TopicRef, batch, produce};
 
 const TIMED_OUT: i16 = 7;
 const TOPIC_DENIED: i16 = 29;
 const TRANSACTION_DENIED: i16 = 53;
 /// Errors that can come with the change already in the leader's log: an unexpected exception, a
 /// change of leader, a timeout, too few replicas after the append, a failing disk.
-const MAY_HAVE_HAPPENED: [i16; 5] = [-1, 6, TIMED_OUT, 20, 56];
+pub(super) const MAY_HAVE_HAPPENED: [i16; 5] = [-1, 6, TIMED_OUT, 20, 56];
 
 /// What a Produce request carried.
 pub(super) struct Produced {
@@ -40,6 +38,9 @@ struct Sent {
     span: i64,
     records: u64,
     bytes: u64,
+    /// From the first batch, which is the only one that a broker accepts.
+    producer_id: Option<i64>,
+    is_transactional: bool,
 }
 
 impl Sent {
@@ -79,7 +80,7 @@ impl Session {
         version: i16,
         max_elements: usize,
     ) -> Result<Produced, Fault> {
-        let (mut entries, mut is_transactional) = (Vec::<Sent>::new(), false);
+        let mut entries = Vec::<Sent>::new();
         let request =
             produce::scan_request(body, version, max_elements, |topic, partition, records| {
                 let topic =
@@ -88,13 +89,23 @@ impl Session {
                         (None, TopicRef::Name(name)) => TopicKey::Name(self.names.intern(name)),
                         (None, TopicRef::Id(id)) => TopicKey::Id(id),
                     };
-                let mut sent =
-                    Sent { topic, partition, span: 0, records: 0, bytes: records.len() as u64 };
+                let mut sent = Sent {
+                    topic,
+                    partition,
+                    span: 0,
+                    records: 0,
+                    bytes: records.len() as u64,
+                    producer_id: None,
+                    is_transactional: false,
+                };
                 // The broker refuses what is not a whole batch, and says so better than a close would.
                 for (index, batch) in
                     batch::batches(records).flatten().filter(|batch| !batch.is_cut_off).enumerate()
                 {
-                    is_transactional |= index == 0 && batch.is_transactional;
+                    if index == 0 {
+                        (sent.producer_id, sent.is_transactional) =
+                            (batch.producer_id, batch.is_transactional);
+                    }
                     sent.span += batch.last - batch.first + 1;
                     sent.records += u64::from(batch.records);
                 }
@@ -106,6 +117,7 @@ impl Session {
                 "a partition is listed twice, so the answer would not say which batch was written";
             return Err(Fault::new(Violation::DuplicatePartition, detail));
         }
+        let is_transactional = entries.iter().any(|sent| sent.is_transactional);
         let transaction =
             is_transactional.then(|| request.transactional_id.map(|id| self.names.intern(id)));
         Ok(Produced { acks: request.acks, transaction, entries })
@@ -131,7 +143,7 @@ impl Session {
                 Some(current) if current.0 == answer.topic => current,
                 other => other.insert((
                     answer.topic,
-                    self.names.topic(answer.topic),
+                    self.names.topic_with_id(answer.topic),
                     produced.of_topic(answer.topic),
                 )),
             };
@@ -162,7 +174,13 @@ impl Session {
 
     pub(super) fn record_unanswered_produce(&mut self, call: Call, produced: Produced, now: Now) {
         for sent in &produced.entries {
-            self.record_write(call, &produced, (self.names.topic(sent.key().0), sent), None, now);
+            self.record_write(
+                call,
+                &produced,
+                (self.names.topic_with_id(sent.key().0), sent),
+                None,
+                now,
+            );
         }
     }
 
@@ -181,7 +199,8 @@ impl Session {
             outcome: Some(
                 base_offset.map_or(WriteOutcome::Unknown, |_| WriteOutcome::Acknowledged),
             ),
-            on_behalf_of: produced.transaction.clone().flatten(),
+            on_behalf_of: produced.transaction.clone().flatten().filter(|_| sent.is_transactional),
+            producer_id: sent.producer_id,
         };
         self.recorder.transfer(now, call.cause(), transfer, |moved| {
             if let Some(first) = base_offset.filter(|first| *first >= 0 && sent.span > 0) {
@@ -193,41 +212,6 @@ impl Session {
             moved.bytes += sent.bytes;
         });
     }
-
-    /// Without a response, every deletion asked for may have happened.
-    pub(super) fn record_deletes(
-        &mut self,
-        call: Call,
-        request: View,
-        response: Option<View>,
-        denials: Option<&Denials>,
-        now: Now,
-    ) {
-        let answers: Option<foldhash::HashMap<_, _>> =
-            response.map(|response| partitions(response).collect());
-        for (key, asked) in partitions(request).collect::<indexmap::IndexMap<_, _>>() {
-            let (offset, outcome) = match answers.as_ref().map(|answers| answers.get(&key)) {
-                _ if denials.is_some_and(|denials| {
-                    denials.code(ResourceType::Topic, TopicRef::Name(key.0)).is_some()
-                }) =>
-                {
-                    continue;
-                }
-                Some(Some(answer)) if answer.error_code() == 0 => {
-                    (answer.int("lowWatermark"), WriteOutcome::Acknowledged)
-                }
-                Some(Some(answer)) if !MAY_HAVE_HAPPENED.contains(&answer.error_code()) => continue,
-                _ => (asked.int("offset"), WriteOutcome::Unknown),
-            };
-            let delete = Delete {
-                topic_name: key.0.into(),
-                partition: key.1,
-                before_offset: offset.unwrap_or(-1),
-                outcome,
-            };
-            self.recorder.record(now, Some(call.cause()), Body::Delete(delete));
-        }
-    }
 }
 
 /// In a wide request the partitions usually have no gaps, which spares the search.
@@ -236,13 +220,4 @@ fn find(sorted: &[Sent], partition: i32) -> Option<&Sent> {
     let search =
         || sorted.get(sorted.binary_search_by_key(&partition, |sent| sent.partition).ok()?);
     guess.filter(|sent| sent.partition == partition).or_else(search)
-}
-
-fn partitions<'a>(message: View<'a>) -> impl Iterator<Item = ((&'a str, i32), View<'a>)> {
-    message.each("topics").flat_map(|topic| {
-        let name = topic.text("name").unwrap_or_default();
-        topic.each("partitions").map(move |partition| {
-            ((name, partition.int("partitionIndex").unwrap_or(-1) as i32), partition)
-        })
-    })
 }

@@ -18,6 +18,8 @@ pub struct Batch {
     pub records: u32,
     pub size: usize,
     pub is_transactional: bool,
+    /// Present when the producer is idempotent or transactional.
+    pub producer_id: Option<i64>,
     /// A commit or abort marker: it takes an offset but is no user record.
     pub is_control: bool,
     /// The bytes end inside it, after its header.
@@ -51,6 +53,7 @@ fn read(bytes: &[u8]) -> Result<Batch> {
         records: 1,
         size,
         is_transactional: false,
+        producer_id: None,
         is_control: false,
         is_cut_off: size > bytes.len(),
         hides_start: false,
@@ -62,7 +65,8 @@ fn read(bytes: &[u8]) -> Result<Batch> {
         2 if size >= HEADER => {
             cursor.take(4)?;
             let (attributes, last_delta) = (cursor.i16()?, cursor.i32()?);
-            cursor.take(30)?;
+            let (_timestamps, producer_id) = (cursor.take(16)?, cursor.i64()?);
+            let _epoch_and_sequence = cursor.take(6)?;
             let records = cursor.i32()?.try_into().map_err(|_| Malformed::BatchHeader)?;
             if legacy.is_cut_off && cursor.rest.is_empty() {
                 return Err(Malformed::Truncated);
@@ -71,6 +75,7 @@ fn read(bytes: &[u8]) -> Result<Batch> {
                 last: first.saturating_add(last_delta.into()),
                 records,
                 is_transactional: attributes & TRANSACTIONAL != 0,
+                producer_id: (producer_id >= 0).then_some(producer_id),
                 is_control: attributes & CONTROL != 0,
                 ..legacy
             })

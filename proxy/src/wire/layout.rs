@@ -22,6 +22,7 @@ pub struct Layout {
     /// In the order of their tags.
     pub(super) tagged: Vec<(usize, Field)>,
     pub(super) is_flexible: bool,
+    is_request: bool,
 }
 
 #[derive(Debug)]
@@ -85,15 +86,11 @@ impl Message {
             .layouts
             .get(usize::try_from(version.checked_sub(*self.versions.start())?).ok()?)?;
         Some(slot.get_or_init(|| {
-            let build = |text: &'static str| {
-                Layout::parse(
-                    &mut text.lines().peekable(),
-                    1,
-                    version,
-                    version >= self.flexible_from,
-                )
+            let build = |side: usize| {
+                let (lines, is_flexible) = (self.text[side].lines(), version >= self.flexible_from);
+                Layout::parse(&mut lines.peekable(), 1, version, is_flexible, side == 0)
             };
-            self.text.map(build)
+            [0, 1].map(build)
         }))
     }
 
@@ -122,8 +119,17 @@ impl Layout {
         self.is_flexible
     }
 
+    /// Whether the struct is part of a request, so that a client chose its values.
+    pub fn is_request(&self) -> bool {
+        self.is_request
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.field(name).is_some()
+    }
+
+    pub fn is_nullable(&self, name: &str) -> bool {
+        self.field(name).is_some_and(|field| field.is_nullable)
     }
 
     /// The layout of a nested struct, or of the elements of an array of structs.
@@ -154,8 +160,14 @@ impl Layout {
         self.tagged.iter().find(|(known, _)| *known == tag).map(|(_, field)| field)
     }
 
-    fn parse(lines: &mut Lines, depth: usize, version: i16, is_flexible: bool) -> Self {
-        let mut layout = Self { fields: Vec::new(), tagged: Vec::new(), is_flexible };
+    fn parse(
+        lines: &mut Lines,
+        depth: usize,
+        version: i16,
+        is_flexible: bool,
+        is_request: bool,
+    ) -> Self {
+        let mut layout = Self { fields: Vec::new(), tagged: Vec::new(), is_flexible, is_request };
         while let Some(line) = lines.next_if(|line| line.len() - line.trim_start().len() == depth) {
             let words: Vec<_> = line.split_whitespace().collect();
             let option = |key: &str| words.iter().find_map(|word| word.strip_prefix(key));
@@ -173,7 +185,9 @@ impl Layout {
                 "uuid" => Kind::Uuid,
                 "string" => Kind::String,
                 "bytes" | "records" => Kind::Bytes,
-                "struct" => Kind::Struct(Self::parse(lines, depth + 1, version, is_flexible)),
+                "struct" => {
+                    Kind::Struct(Self::parse(lines, depth + 1, version, is_flexible, is_request))
+                }
                 other => panic!("layouts.txt has the unknown type {other}"),
             };
             let field = Field {

@@ -29,6 +29,14 @@ impl Outbox {
         other.parts.shrink_to(8);
     }
 
+    /// All the bytes in one piece. They are copied only if they are in several.
+    pub fn contiguous(&self) -> Bytes {
+        match self.parts.as_slices() {
+            ([only], []) => only.clone(),
+            (front, back) => [front.concat(), back.concat()].concat().into(),
+        }
+    }
+
     pub fn parts(&self) -> usize {
         self.parts.len()
     }

@@ -13,6 +13,10 @@ impl Recorder {
             .resource_name
             .as_deref()
             .filter(|_| decision.resource_type == ResourceType::Topic);
+        let is_about_trail = self.is_about_trail(cause, topic);
+        if decision.resource_type == ResourceType::Topic {
+            self.requested_topics.note(is_about_trail);
+        }
         let is_needed_by_emitter = match cause.api {
             "Produce" | "Metadata" => self.is_exempt(topic),
             api => {
@@ -35,7 +39,7 @@ impl Recorder {
                 Body::OperationAllowed(Decision { admin_like: true, ..decision }),
             );
         }
-        let window = match self.is_about_trail(topic) {
+        let window = match is_about_trail {
             true => self.rules.trail_window(),
             false => self.rules.decisions_window(),
         };

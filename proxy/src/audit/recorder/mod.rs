@@ -1,6 +1,8 @@
 //! Makes the events of one session.
 
 mod decisions;
+mod repeats;
+mod requested_topics;
 mod transfers;
 
 use std::net::IpAddr;
@@ -11,6 +13,8 @@ use kwitness_config::Level;
 use kwitness_emitters::Context;
 use kwitness_events::*;
 
+use self::repeats::Repeats;
+use self::requested_topics::{RequestedTopics, is_emitters};
 use self::transfers::Transfers;
 pub use self::transfers::{Moved, Transfer};
 use super::Rules;
@@ -53,6 +57,8 @@ pub struct Recorder {
     transfers: [Transfers; 2],
     decisions: Window<(&'static str, bool, Decision), ()>,
     announced: Window<Requested, ()>,
+    repeats: Option<Box<Repeats>>,
+    requested_topics: RequestedTopics,
     events: Vec<Event>,
 }
 
@@ -68,6 +74,8 @@ impl Recorder {
             transfers: Default::default(),
             decisions: Window::default(),
             announced: Default::default(),
+            repeats: None,
+            requested_topics: RequestedTopics::default(),
             events: Vec::new(),
         }
     }
@@ -76,10 +84,22 @@ impl Recorder {
         &self.rules
     }
 
-    /// What was gathered so far is emitted by the old rules.
-    pub fn set_rules(&mut self, rules: Arc<Rules>) {
+    /// Takes over the rules of a reload, and returns whether they are new. What was gathered so
+    /// far is emitted by the old rules, but no real name comes out once pseudonyms are on.
+    pub fn follow(&mut self, rules: &Arc<Rules>) -> bool {
+        if Arc::ptr_eq(rules, &self.rules) {
+            return false;
+        }
         self.flush();
-        self.rules = rules;
+        if let Some(pseudonyms) = rules.pseudonyms() {
+            for event in &mut self.events {
+                let omit = event.redaction.as_ref().map(|old| old.omit.clone()).unwrap_or_default();
+                event.redaction =
+                    Some(Arc::new(Redaction { omit, pseudonyms: Some(pseudonyms.clone()) }));
+            }
+        }
+        self.rules = rules.clone();
+        true
     }
 
     pub fn peer(&self) -> IpAddr {
@@ -141,10 +161,15 @@ impl Recorder {
 
     /// When [`Self::tick`] next has something to do.
     pub fn deadline(&self) -> Option<Instant> {
-        [self.transfers[0].due, self.transfers[1].due, self.decisions.due]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.transfers[0].due,
+            self.transfers[1].due,
+            self.decisions.due,
+            self.repeats.as_ref().and_then(|repeats| repeats.due()),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub fn tick(&mut self, now: Now) {
@@ -156,12 +181,14 @@ impl Recorder {
         if self.decisions.is_due(now) {
             self.flush_decisions(Some(now));
         }
+        self.flush_repeats(Some(now));
     }
 
     pub fn flush(&mut self) {
         self.announced = Window::default();
         self.flush_decisions(None);
         (0..self.transfers.len()).for_each(|index| self.flush_transfers(index));
+        self.flush_repeats(None);
     }
 
     pub fn has_events(&self) -> bool {
@@ -177,9 +204,16 @@ impl Recorder {
             && topic.is_some_and(|topic| self.rules.is_own_topic(topic))
     }
 
-    fn is_about_trail(&self, topic: Option<&str>) -> bool {
+    /// Call it before the decisions of a request whose `Request` event will follow them.
+    pub fn begin_request(&mut self) {
+        self.requested_topics.forget();
+    }
+
+    fn is_about_trail(&self, cause: Cause, topic: Option<&str>) -> bool {
         // Anyone can claim to be an emitter, and must not get out of strict delivery by it.
-        let is_emitter = self.standing == Standing::OtherEmitter && !self.rules.is_strict();
+        let is_emitter = self.standing == Standing::OtherEmitter
+            && is_emitters(cause)
+            && !self.rules.is_strict();
         topic.is_some_and(|topic| is_emitter || self.rules.is_trail_topic(topic))
     }
 
@@ -209,6 +243,10 @@ impl Recorder {
                 .into_iter()
                 .filter(|(needed, _)| level < *needed)
                 .for_each(|(_, body)| *body = None);
+        }
+        if let Body::Request(details) = &mut event.body {
+            details.request.take_if(|_| level < Level::Request);
+            details.response.take_if(|_| level < Level::Response);
         }
         if level > Level::None {
             self.events.push(Event { redaction: redaction.clone(), ..event });

@@ -21,6 +21,7 @@ pub struct Transfer {
     pub outcome: Option<WriteOutcome>,
     /// The share group of a read, or the transactional id of a write.
     pub on_behalf_of: Option<Arc<str>>,
+    pub producer_id: Option<i64>,
 }
 
 #[derive(Default)]
@@ -44,10 +45,11 @@ impl Recorder {
         add: impl FnOnce(&mut Moved),
     ) {
         let topic = transfer.topic.topic_name.as_deref();
+        let is_trail = self.is_about_trail(cause, topic);
+        self.requested_topics.note(is_trail);
         if !self.rules.is_enabled() || transfer.outcome.is_some() && self.is_exempt(topic) {
             return;
         }
-        let is_trail = self.is_about_trail(topic);
         let length = if is_trail { self.rules.trail_window() } else { self.rules.offsets_window() };
         if length.is_zero() {
             let mut moved = Moved::default();
@@ -87,7 +89,7 @@ impl Recorder {
 }
 
 fn transfer_body(transfer: Transfer, moved: Moved) -> Body {
-    let Transfer { topic, partition, outcome, on_behalf_of } = transfer;
+    let Transfer { topic, partition, outcome, on_behalf_of, producer_id } = transfer;
     let Moved { offsets, partial, acquired, records, bytes } = moved;
     match outcome {
         Some(outcome) => Body::Write(Write {
@@ -97,6 +99,7 @@ fn transfer_body(transfer: Transfer, moved: Moved) -> Body {
             records,
             bytes,
             transactional_id: on_behalf_of,
+            producer_id,
             outcome,
         }),
         None => Body::Read(Read {

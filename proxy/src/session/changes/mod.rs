@@ -7,15 +7,23 @@ use serde_json::Value as Json;
 
 use self::outcome::{Answers, conclude, each_resource};
 use super::Session;
-use super::exchange::Call;
-use crate::api::{self, Change, DELETE_RECORDS, Entry, all_entries, config_resource};
-use crate::audit::body;
+use super::exchange::{Call, Memo, Relayed};
+use super::listings::{is_listing, listed};
+use super::transactions::transaction_end;
+use crate::api::{
+    self, Change, DELETE_RECORDS, END_TXN, Entry, OFFSET_COMMIT, all_entries, config_resource,
+};
+use crate::audit::{Recorder, body};
 use crate::authorization::screen::Denials;
 use crate::clock::Now;
+use crate::membership::Member;
 use crate::wire::{Value, View};
 
-pub(super) fn has_effects(call: Call) -> bool {
-    !call.api.changes.is_empty() || call.api.key() == DELETE_RECORDS
+/// Whether the request can give an event that is neither a decision, a read nor a write.
+pub(super) fn has_effects(call: Call, request: View) -> bool {
+    call.api.changes.iter().any(|change| (change.applies)(&request))
+        || matches!(call.api.key(), DELETE_RECORDS | END_TXN)
+        || is_listing(call.api, request)
 }
 
 /// A change that was asked for, with the place of its entry in the request.
@@ -37,18 +45,27 @@ impl Session {
     /// Without a response the outcome is unknown, except for what the policy took out.
     pub(super) fn record_effects(
         &mut self,
-        call: Call,
+        relayed: &Relayed,
         request: View,
         response: Option<View>,
         denials: Option<&Denials>,
         now: Now,
     ) {
+        let call = relayed.call;
         if call.api.key() == DELETE_RECORDS {
             return self.record_deletes(call, request, response, denials, now);
         }
-        let watch = self.watch.take_if(|watch| watch.is_of(call));
+        if call.api.key() == END_TXN
+            && let Some(end) = transaction_end(request, response)
+        {
+            return self.recorder.transaction_end(now, call.cause(), end);
+        }
+        for listing in response.iter().flat_map(|response| listed(call.api, request, *response)) {
+            self.recorder.listed(now, call.cause(), listing);
+        }
+        let watch = self.watch.take_if(|_| matches!(relayed.memo, Memo::Watched));
         let asked = self.changes_asked(call, request);
-        if asked.is_empty() || self.is_routine_on_trail(&asked, request, now) {
+        if asked.is_empty() || self.is_own_departure(call, request) {
             return;
         }
         let answers = response.map(|response| {
@@ -59,12 +76,25 @@ impl Session {
             let Asked { change, index, entry, mut event } = asked;
             let answer = answers
                 .as_ref()
-                .map(|answers| answers.to(change, index, &self.subject(change, entry)));
+                .map(|answers| answers.to(change, index, entry, &self.subject(change, entry)));
             if let Some(top_code) = answers.as_ref().map(|answers| answers.top_code).or(denial) {
                 conclude(&mut event, top_code, answer.as_deref().unwrap_or_default());
             }
             if let Some(watch) = &watch {
                 watch.describe(entry, &mut event);
+            }
+            let is_refused =
+                matches!(event.outcome, ChangeOutcome::Denied | ChangeOutcome::Failure);
+            // A consumer that never got into its group says goodbye all the same.
+            if call.api.proves_membership && event.outcome != ChangeOutcome::Success {
+                continue;
+            }
+            if call.api.key() == OFFSET_COMMIT {
+                let is_progress = self.commits.is_progress(request, is_refused);
+                self.commits.note(request, is_refused);
+                if is_progress {
+                    return self.recorder.routine_commit(now, call.cause(), event);
+                }
             }
             for event in each_resource(event, answer.as_deref().unwrap_or_default()) {
                 self.recorder.record(now, Some(call.cause()), Body::AdminChange(Box::new(event)));
@@ -153,27 +183,45 @@ impl Session {
         }
     }
 
-    /// A reader of the audit topic that commits without joining a group would feed itself with
-    /// resets, so only one a minute is recorded.
-    fn is_routine_on_trail(&mut self, asked: &[Asked], request: View, now: Now) -> bool {
-        if !self.is_reset_on_trail(asked, request) {
-            return false;
+    /// Whether a request that looks like a change is a consumer's routine, before it is answered.
+    pub(super) fn is_routine(&self, call: Call, request: View) -> bool {
+        match call.api.key() {
+            OFFSET_COMMIT => self.commits.is_progress(request, true),
+            _ => self.is_own_departure(call, request),
         }
-        let is_routine = self.next_trail_reset > Some(now.instant);
-        if !is_routine {
-            self.next_trail_reset = Some(now.instant + self.recorder.rules().trail_window());
-        }
-        is_routine
     }
 
-    pub(super) fn is_reset_on_trail(&self, asked: &[Asked], request: View) -> bool {
-        let is_trail = |topic: View| {
-            let name = api::entry(ResourceType::Topic, Value::Struct(topic))
-                .and_then(|entry| self.names.topic(entry).topic_name);
-            name.is_some_and(|name| self.recorder.rules().is_trail_topic(&name))
+    pub(super) fn confirm_membership(&mut self, request: View, response: View) {
+        let given = response.text("memberId").filter(|id| !id.is_empty());
+        // The coordinator also accepts a departure, from anyone who knows the member's id.
+        if let Some(id) = given.or(request.text("memberId"))
+            && request.int("memberEpoch").is_none_or(|epoch| epoch >= 0)
+        {
+            self.memberships.confirm(&member(&self.recorder, request, id));
+        }
+    }
+
+    /// Whether the request takes nobody out of a group but the client itself.
+    fn is_own_departure(&self, call: Call, request: View) -> bool {
+        let is_own = |entry: View| {
+            let id = entry.text("memberId").unwrap_or_default();
+            self.memberships.is_confirmed(&member(&self.recorder, request, id))
         };
-        asked.iter().all(|asked| asked.event.action == Action::ResetOffsets)
-            && request.each("topics").all(is_trail)
+        call.api.changes.iter().any(|change| change.action == Action::RemoveMembers)
+            && match request.layout().has("members") {
+                true => request.each("members").all(is_own),
+                false => is_own(request),
+            }
+    }
+}
+
+fn member<'a>(recorder: &'a Recorder, request: View<'a>, member_id: &'a str) -> Member<'a> {
+    Member {
+        group_id: request.text("groupId").unwrap_or_default(),
+        member_id,
+        principal: recorder.session().principal.as_deref(),
+        client_id: recorder.session().client_id.as_deref(),
+        peer: recorder.peer(),
     }
 }
 

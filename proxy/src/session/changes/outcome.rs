@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 use kwitness_events::{Action, AdminChange, ChangeOutcome, ResourceType};
 use serde_json::json;
+use uuid::Uuid;
 
 use super::{Subject, acl_subject};
 use crate::api::{Change, all_entries};
@@ -20,6 +21,7 @@ pub(super) struct Answers<'a> {
     pub top_code: i16,
     in_order: Vec<View<'a>>,
     by_subject: HashMap<Subject, Vec<View<'a>>>,
+    by_id: HashMap<Uuid, Vec<View<'a>>>,
     whole: View<'a>,
 }
 
@@ -29,6 +31,7 @@ impl<'a> Answers<'a> {
             top_code: whole.error_code(),
             in_order: Vec::new(),
             by_subject: HashMap::default(),
+            by_id: HashMap::default(),
             whole,
         };
         if let Some(change) = call.api.changes.iter().find(|change| !change.answered.is_empty()) {
@@ -37,6 +40,9 @@ impl<'a> Answers<'a> {
                 .filter_map(Value::structure)
                 .collect();
             for answer in &answers.in_order {
+                if let Some(id) = answer.uuid("topicId") {
+                    answers.by_id.entry(id).or_default().push(*answer);
+                }
                 answers
                     .by_subject
                     .entry(subject(change, Value::Struct(*answer)))
@@ -48,7 +54,14 @@ impl<'a> Answers<'a> {
     }
 
     /// Brokers reorder their answers, except those to ACLs, which have no names.
-    pub fn to(&self, change: &Change, index: usize, subject: &Subject) -> Vec<View<'a>> {
+    pub fn to(
+        &self,
+        change: &Change,
+        index: usize,
+        entry: Value,
+        subject: &Subject,
+    ) -> Vec<View<'a>> {
+        let id = entry.structure().and_then(|entry| entry.uuid("topicId"));
         match change.resource {
             _ if change.answered.is_empty()
                 || !self
@@ -59,7 +72,11 @@ impl<'a> Answers<'a> {
                 vec![self.whole]
             }
             ResourceType::Acl => self.in_order.get(index).copied().into_iter().collect(),
-            _ => self.by_subject.get(subject).cloned().unwrap_or_default(),
+            _ => id
+                .and_then(|id| self.by_id.get(&id))
+                .or(self.by_subject.get(subject))
+                .cloned()
+                .unwrap_or_default(),
         }
     }
 }
@@ -90,17 +107,9 @@ pub(super) fn conclude(event: &mut AdminChange, top_code: i16, answers: &[View])
         Some(_) => ChangeOutcome::Failure,
     };
     event.response = answers.first().map(|answer| {
-        let mut fields = body::of_struct(*answer);
-        // A broker's message can quote the value that it refused.
-        if event
-            .request
-            .as_ref()
-            .is_some_and(|request| request.to_string().contains(body::REDACTED))
-            && fields.contains_key("errorMessage")
-        {
-            fields["errorMessage"] = body::REDACTED.into();
-        }
-        fields.into()
+        let mut response = body::of_struct(*answer).into();
+        body::hide_messages(event.request.as_ref(), &mut response);
+        response
     });
 }
 
@@ -109,6 +118,11 @@ pub(super) fn each_resource(mut event: AdminChange, answers: &[View]) -> Vec<Adm
     match (event.action, answers) {
         (Action::CreateToken, [answer]) if event.outcome == ChangeOutcome::Success => {
             event.resource_name = answer.text("tokenId").map(Into::into)
+        }
+        (Action::CreateTopic | Action::DeleteTopic, [answer])
+            if event.outcome == ChangeOutcome::Success && !event.validate_only =>
+        {
+            event.topic_id = answer.uuid("topicId").or(event.topic_id)
         }
         (Action::DeleteAcl, [answer]) if answer.error_code() == 0 => {
             let deleted = |acl: View| {
