@@ -17,6 +17,11 @@ impl EmitterFactory for Factory {
     const KIND: &'static str = "metrics";
     type Config = Config;
 
+    fn probe(&self, _: &Config, _: &Context) -> anyhow::Result<()> {
+        // It has no destination outside the process.
+        Ok(())
+    }
+
     fn build(&self, _: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
         // A series that first appears at 1 is invisible to `rate`, so all start at 0.
         for kind in Kind::ALL {

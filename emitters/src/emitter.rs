@@ -9,7 +9,8 @@ use crate::{Batch, Delivery};
 /// Delivers events to one destination. It runs on a thread of its own and may block.
 pub trait Emitter: Send {
     /// Returns once the destination has the whole batch. After an error the bus reports the cause,
-    /// waits, and offers the same batch again.
+    /// waits, and offers the same batch again. A call that goes ten seconds without returning or
+    /// calling [`Delivery::progressed`] is reported as a failure while it lasts.
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()>;
 
     /// Called after SIGHUP, before the next batch.
@@ -34,8 +35,10 @@ pub trait EmitterFactory: Send + Sync + 'static {
     }
 
     /// Checks that the destination can be used, for `kwitness check`. It changes nothing there.
+    /// A probe that finds no fault, but cannot tell that events would be accepted, returns
+    /// [`Unchecked`] as its error.
     fn probe(&self, _config: &Self::Config, _context: &Context) -> anyhow::Result<()> {
-        Ok(())
+        Err(Unchecked("this type of emitter has no check".into()).into())
     }
 
     /// The cluster and topic that the emitter writes to as [`Context::kafka_client_id`], if any.
@@ -47,6 +50,26 @@ pub trait EmitterFactory: Send + Sync + 'static {
     /// A destination that is merely down should not fail this: `emit` reports it.
     fn build(&self, config: &Self::Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>>;
 }
+
+/// What a probe that found no fault can say of a destination.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finding {
+    Usable,
+    /// The text says what could not be checked.
+    Unchecked(String),
+}
+
+/// What [`EmitterFactory::probe`] could not check. It is no failure.
+#[derive(Debug)]
+pub struct Unchecked(pub String);
+
+impl std::fmt::Display for Unchecked {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Unchecked {}
 
 /// What an emitter may want to know of the process.
 #[derive(Clone)]

@@ -21,7 +21,7 @@ pub mod telemetry;
 
 pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery};
-pub use emitter::{Context, Emitter, EmitterFactory};
+pub use emitter::{Context, Emitter, EmitterFactory, Finding, Unchecked};
 pub use log::probe_path;
 pub use queue::{is_journal, read_journal};
 pub use registry::{Prepared, Registry};

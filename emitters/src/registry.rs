@@ -6,7 +6,9 @@ use kwitness_config::{EmitterConfig, Error, Servers, Settings};
 use kwitness_events::format::{self, Format};
 
 use crate::shaped::Shaped;
-use crate::{Context, Emitter, EmitterFactory, counter, http, kafka, log, otlp};
+use crate::{
+    Context, Emitter, EmitterFactory, Finding, Unchecked, counter, http, kafka, log, otlp,
+};
 
 type Validate = Box<dyn Fn(&Settings) -> Result<Box<dyn Plan>, Error> + Send + Sync>;
 
@@ -93,8 +95,17 @@ pub struct Prepared {
 }
 
 impl Prepared {
+    /// Fails if the destination has a fault. [`Self::inspect`] also says what could not be checked.
     pub fn probe(&self, context: &Context) -> anyhow::Result<()> {
-        self.plan.probe(context)
+        self.inspect(context).map(drop)
+    }
+
+    /// Tries the destination without changing anything there.
+    pub fn inspect(&self, context: &Context) -> anyhow::Result<Finding> {
+        match self.plan.probe(context) {
+            Ok(()) => Ok(Finding::Usable),
+            Err(error) => error.downcast().map(|Unchecked(what)| Finding::Unchecked(what)),
+        }
     }
 
     pub fn trail_topic(&self) -> Option<(Servers, String)> {
