@@ -18,6 +18,7 @@ mod registry;
 mod remote;
 mod shaped;
 pub mod telemetry;
+pub mod tls;
 
 pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery};

@@ -27,9 +27,12 @@ pub fn with_versions<Side: ConfigSide>(
         .expect("the provider has cipher suites for both versions")
 }
 
+/// Reads the files that `config` names. [`crate::tls`] has the rules for the server's certificate.
 pub fn tls_config(config: &ClientTls) -> Result<ClientConfig, Fault> {
-    let builder = with_versions(ClientConfig::builder_with_provider(provider()))
-        .with_root_certificates(root_store(config.cas()?.as_ref(), "ca")?);
+    let builder = ClientConfig::builder_with_provider(provider());
+    let builder = crate::tls::with_min_version(builder, config.min_version)
+        .dangerous()
+        .with_custom_certificate_verifier(crate::tls::server_verifier(config)?);
     Ok(match config.identity()? {
         Some(identity) => builder.with_client_cert_resolver(signer(identity)?),
         None => builder.with_no_client_auth(),

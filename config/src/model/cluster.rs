@@ -32,7 +32,8 @@ sections! {
     pub struct Gateway {
         /// The address to bind, and the port that clients bootstrap from. Default: `127.0.0.1:9192`.
         pub listen: Address,
-        /// The host that clients are told to connect to. Default: the address they connected to.
+        /// The host that clients are told to connect to. Default: the TLS server name that they sent, if
+        /// the certificate covers it, and otherwise the address that they connected to.
         pub advertised_host: Option<Host>,
         /// The port by which clients reach `listen`, if it differs. Broker ports shift with it.
         pub advertised_port: Option<u16>,

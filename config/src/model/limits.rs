@@ -36,6 +36,8 @@ sections! {
         pub frame_timeout: Interval,
         /// The time to reach one broker address. Default: 5s.
         pub connect_timeout: Interval,
+        /// The idle time after which TCP keep-alive probes go to a client or a broker. 0s turns them off. Default: 1m.
+        pub tcp_keep_alive: Interval,
     }
 }
 
@@ -58,6 +60,7 @@ impl Default for Limits {
             idle_timeout: Interval::seconds(15 * 60),
             frame_timeout: Interval::seconds(2 * 60),
             connect_timeout: Interval::seconds(5),
+            tcp_keep_alive: Interval::seconds(60),
         }
     }
 }

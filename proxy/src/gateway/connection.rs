@@ -1,10 +1,9 @@
 //! The life of one client connection, from its `ClientAccept` to its `ClientClose`.
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kwitness_events::{Body, Party, Violation};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -19,18 +18,13 @@ use super::greeting::{Facts, Refusal, greet};
 use super::listener::Entrance;
 use super::relay::{Relay, SHUTTING_DOWN, Stop};
 use super::site::Site;
-use super::upstream::{Upstream, Wanted};
+use super::upstream::{Upstream, Wanted, tune};
 use super::{Cluster, Shared, Stream};
 use crate::audit::Recorder;
 use crate::clock::Now;
 use crate::session::{Advertiser, Fault, Session, Setup};
 
 const LINGER: Duration = Duration::from_secs(1);
-
-pub(super) fn tune(socket: &TcpStream) -> io::Result<()> {
-    socket.set_nodelay(true)?;
-    socket2::SockRef::from(socket).set_keepalive(true)
-}
 
 pub(super) async fn serve(
     socket: std::net::TcpStream,
@@ -40,11 +34,12 @@ pub(super) async fn serve(
     tracked: TaskTrackerToken,
 ) {
     // Setting up needs far more state than relaying, and the box frees it.
-    let Some((mut relay, mut account)) =
+    let Some((mut relay, mut account, cluster)) =
         Box::pin(open(socket, peer, entrance, shared, tracked)).await
     else {
         return;
     };
+    let began = Instant::now();
     if relay.run().await == Stop::EmitterOutlivesShutdown {
         relay.session.recorder.flush();
         let reason =
@@ -55,6 +50,12 @@ pub(super) async fn serve(
     }
     let (was_cut_off, bytes) = (relay.session.was_cut_off(), relay.bytes);
     let (initiator, reason) = relay.session.finish(Now::read());
+    let (received, sent) = bytes;
+    let waited_in_vain = received > 0 && began.elapsed() >= account.shared.limits.connect_timeout.0;
+    if sent == 0 && (initiator == Party::Broker || waited_in_vain) {
+        // The client may be to blame, so this only has the proxy look for itself.
+        cluster.request_health_check();
+    }
     if was_cut_off && reason == SHUTTING_DOWN {
         account.shared.cut_off_a_session.store(true, Ordering::Relaxed);
     }
@@ -69,9 +70,9 @@ async fn open(
     entrance: Arc<Entrance>,
     shared: Arc<Shared>,
     tracked: TaskTrackerToken,
-) -> Option<(Relay, Account)> {
+) -> Option<(Relay, Account, Arc<Cluster>)> {
     let socket = TcpStream::from_std(socket).ok()?;
-    let _ = tune(&socket);
+    let _ = tune(&socket, &shared.limits);
     let (accepted, mut facts) =
         (Now::read(), Facts::new(peer, socket.local_addr().ok()?, &entrance));
     let patience = shared.limits.handshake_timeout.0;
@@ -122,10 +123,7 @@ async fn open(
     recorder.record(Now::read(), None, Body::BrokerConnect(link.clone()));
     account.link = Some(link);
 
-    let host = gateway
-        .advertised_host
-        .clone()
-        .map_or_else(|| facts.dialled.ip().to_string(), |host| host.0);
+    let host = gateway.advertised_host.clone().map_or_else(|| facts.dialled_host(), |host| host.0);
     let setup = Setup {
         topology: cluster.topology.clone(),
         tokens: cluster.tokens.clone(),
@@ -143,7 +141,7 @@ async fn open(
     if !is_on_record {
         relay.carry_last_events();
     }
-    Some((relay, account))
+    Some((relay, account, cluster.clone()))
 }
 
 async fn connect(

@@ -36,6 +36,8 @@ pub(super) struct Facts {
     pub wanted: Option<Wanted>,
     pub is_in_tls: bool,
     pub server_name: Option<String>,
+    /// Whether the certificate that the client was shown is valid for `server_name`.
+    is_server_name_certified: bool,
     pub tls: Option<TlsSuccess>,
     pub principal: Option<String>,
     pub pass: Option<Pass>,
@@ -70,10 +72,18 @@ impl Facts {
             wanted,
             is_in_tls: false,
             server_name: None,
+            is_server_name_certified: false,
             tls: None,
             principal: None,
             pass: None,
         }
+    }
+
+    /// The host under which this client can reach the proxy again: the TLS server name that it asked
+    /// for if the certificate covers that, and otherwise the address that it connected to.
+    pub fn dialled_host(&self) -> String {
+        let name = self.server_name.clone().filter(|_| self.is_server_name_certified);
+        name.unwrap_or_else(|| self.dialled.ip().to_string())
     }
 
     pub fn tls_failure(&self, reason: impl Into<String>) -> Refusal {
@@ -123,16 +133,22 @@ pub(super) async fn greet(
         }
     }
     let hello = LazyConfigAcceptor::new(Acceptor::default(), ReadAhead::new(socket)).await;
-    let hello = hello.map_err(|error| facts.tls_failure(tls::explain(&error, "client")))?;
+    let hello =
+        hello.map_err(|error| facts.tls_failure(tls::explain_handshake(&error, "client")))?;
     facts.server_name = hello.client_hello().server_name().map(str::to_lowercase);
     let site = route(entrance, facts).map_err(|reason| facts.tls_failure(reason))?;
     let (Some(server), Some(config)) = (&site.tls, &site.gateway.tls) else {
         return Err(Refusal::Left);
     };
+    let server = server.current();
+    let shown = server.cert_resolver.resolve(hello.client_hello());
+    let leaf = shown.as_ref().and_then(|shown| shown.cert.first());
+    facts.is_server_name_certified =
+        leaf.zip(facts.server_name.as_ref()).is_some_and(|(leaf, name)| tls::covers(leaf, name));
     let stream = hello
-        .into_stream(server.current())
+        .into_stream(server)
         .await
-        .map_err(|error| facts.tls_failure(tls::explain(&error, "client")))?;
+        .map_err(|error| facts.tls_failure(tls::explain_handshake(&error, "client")))?;
 
     let success = describe(stream.get_ref().1, facts)
         .ok_or_else(|| facts.tls_failure("the client's certificate cannot be read"))?;

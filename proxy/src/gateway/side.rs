@@ -80,7 +80,8 @@ impl Side {
             Ok(1..) => return Poll::Ready(Ok(())),
             // Kafka's frames say where they end, so TLS needs no closing alert.
             Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                format!("the connection to the {who} failed: {error}")
+                crate::tls::explain(&error, who)
+                    .unwrap_or_else(|| format!("the connection to the {who} failed: {error}"))
             }
             _ if frames.is_empty() => format!("the {who} closed the connection"),
             _ => format!("the {who} closed the connection in the middle of a frame"),

@@ -1,7 +1,15 @@
 //! Finds the broker that a client asked for, and connects to it.
+//!
+//! A client on the bootstrap port gets any server that works. A client on a broker's port must get
+//! that broker, so the proxy needs the cluster's list of brokers, and asks for it when the list that
+//! it learned from traffic is missing or old. A listener that wants a SASL login does not answer the
+//! proxy. The client is then connected to a guess, which its session checks after the login.
 
-use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering};
+mod dialer;
+mod health;
+mod probe;
+mod race;
+
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -9,18 +17,14 @@ use kwitness_config::{Address, Limits, VirtualCluster};
 use kwitness_emitters::telemetry;
 use kwitness_events::BrokerLink;
 use rustls::ClientConfig;
-use rustls::pki_types::ServerName;
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
-use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 
+pub(super) use self::dialer::tune;
+use self::dialer::{Connected, Dialer, Failure, Goal, Server};
+use self::health::Health;
 use super::Stream;
-use super::frames::Peer;
-use super::read_ahead::ReadAhead;
 use crate::oauth::Tokens;
-use crate::session::{Inquiry, UnprovenRoute};
-use crate::tls::{self, Renewable};
+use crate::session::UnprovenRoute;
+use crate::tls::Renewable;
 use crate::topology::Topology;
 
 /// A list of brokers this new is not asked for again, whatever is missing from it.
@@ -35,12 +39,11 @@ pub struct Cluster {
     pub tokens: Arc<Tokens>,
     pub(super) tls: Option<Arc<Renewable<ClientConfig>>>,
     meters: OnceLock<Meters>,
-    bootstrap: Vec<Address>,
-    /// The bootstrap server that answered last.
-    preferred: AtomicUsize,
-    limits: Limits,
-    /// Held while the cluster is asked for its brokers. It holds the time before which not to ask.
-    discovery: tokio::sync::Mutex<Option<Instant>>,
+    dialer: Arc<Dialer>,
+    health: Health,
+    /// Held while the cluster is asked for its brokers. After a failure it holds the outcome, which
+    /// is repeated until the time beside it.
+    discovery: tokio::sync::Mutex<Option<(Discovery, Instant)>>,
 }
 
 pub struct Meters {
@@ -67,11 +70,14 @@ pub(super) struct Upstream {
 }
 
 /// What asking the cluster for its brokers gave.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Discovery {
     Listed,
-    /// A broker took the connection and closed it, as one does that wants a login first.
+    /// A broker answers ApiVersions but closes the connection on Metadata, as a SASL listener does
+    /// before a login.
     Refused,
+    /// No server answered as a Kafka broker. The text gives each one's cause, and names TLS where
+    /// `target.tls` does not fit the listener.
     Unreachable(String),
 }
 
@@ -82,27 +88,52 @@ impl Cluster {
         tls: Option<Arc<Renewable<ClientConfig>>>,
         tokens: Tokens,
     ) -> Self {
+        let (name, topology): (Arc<str>, Arc<Topology>) =
+            (config.name.as_str().into(), Arc::default());
+        let bootstrap = config.target.bootstrap_servers.0.clone();
+        let dialer = Dialer::new(name.clone(), bootstrap, topology.clone(), tls.clone(), limits);
         Self {
-            name: config.name.as_str().into(),
-            topology: Arc::default(),
+            name,
+            topology,
             tokens: Arc::new(tokens),
             tls,
             meters: OnceLock::new(),
-            bootstrap: config.target.bootstrap_servers.0.clone(),
-            preferred: AtomicUsize::new(0),
-            limits: limits.clone(),
+            dialer,
+            health: Health::default(),
             discovery: tokio::sync::Mutex::default(),
         }
     }
 
     /// The first call registers the series, so it must come after the recorder is installed.
     pub fn meters(&self) -> &Meters {
-        self.meters.get_or_init(|| Meters {
-            connections: telemetry::connections(&self.name),
-            open: telemetry::open_connections(&self.name),
-            received: telemetry::received_bytes(&self.name),
-            sent: telemetry::sent_bytes(&self.name),
+        self.meters.get_or_init(|| {
+            telemetry::broker_connect_failures(&self.name).increment(0);
+            telemetry::cluster_reachable(&self.name).set(1);
+            Meters {
+                connections: telemetry::connections(&self.name),
+                open: telemetry::open_connections(&self.name),
+                received: telemetry::received_bytes(&self.name),
+                sent: telemetry::sent_bytes(&self.name),
+            }
         })
+    }
+
+    /// False while `kwitness_cluster_reachable` is 0.
+    #[allow(dead_code)]
+    pub fn is_reachable(&self) -> bool {
+        self.health.is_reachable()
+    }
+
+    /// Whether one broker answers ApiVersions, with TLS if it is configured. The error is the cause.
+    #[allow(dead_code)]
+    pub async fn try_broker(&self, address: &Address) -> Result<(), String> {
+        let server = Server { address: address.clone(), node_id: None };
+        self.dialer.reach(server, probe::Answers).await.map(drop).map_err(|failure| failure.reason)
+    }
+
+    /// Has the proxy find out, in the background, whether any broker can be reached.
+    pub(super) fn request_health_check(&self) {
+        self.health.request_check(&self.dialer);
     }
 
     /// Every attempt that fails is added to `failures`.
@@ -161,49 +192,22 @@ impl Cluster {
     /// Asks the cluster for its brokers on a connection of the proxy's own, without a login.
     pub async fn discover(&self) -> Discovery {
         let recently = Instant::now().checked_sub(JUST_LISTED);
-        let mut not_before = self.discovery.lock().await;
+        let mut last_failure = self.discovery.lock().await;
         if self.topology.was_listed_since(recently) {
             return Discovery::Listed;
         }
-        if not_before.is_some_and(|moment| Instant::now() < moment) {
-            return Discovery::Refused;
+        if let Some((outcome, _)) = last_failure.as_ref().filter(|(_, end)| Instant::now() < *end) {
+            return outcome.clone();
         }
         let mut failures = Vec::new();
-        let (outcome, pause) = match self.connect_anywhere(&mut failures).await {
-            Some((upstream, address)) => {
-                match timeout(self.limits.connect_timeout.0, self.list_brokers(upstream.stream))
-                    .await
-                {
-                    Ok(Some(())) => return Discovery::Listed,
-                    Ok(None) => (Discovery::Refused, AFTER_REFUSAL),
-                    Err(_) => {
-                        self.preferred.fetch_add(1, Ordering::Relaxed);
-                        (Discovery::Unreachable(format!("{address} does not answer")), JUST_LISTED)
-                    }
-                }
-            }
-            None => {
-                let describe =
-                    |link: BrokerLink| Some(format!("{}: {}", link.broker_address?, link.reason?));
-                (
-                    Discovery::Unreachable(
-                        failures.into_iter().filter_map(describe).collect::<Vec<_>>().join("; "),
-                    ),
-                    JUST_LISTED,
-                )
-            }
+        let (outcome, pause) = match self.dialer.any_server(probe::ListBrokers, &mut failures).await
+        {
+            Some((_, probe::Listing::Listed)) => return Discovery::Listed,
+            Some((_, probe::Listing::NeedsLogin)) => (Discovery::Refused, AFTER_REFUSAL),
+            None => (Discovery::Unreachable(Failure::describe_all(&failures)), JUST_LISTED),
         };
-        *not_before = Some(Instant::now() + pause);
+        *last_failure = Some((outcome.clone(), Instant::now() + pause));
         outcome
-    }
-
-    async fn list_brokers(&self, stream: Stream) -> Option<()> {
-        let (mut broker, mut request) = (Peer::new(stream), Inquiry::metadata(Vec::new()));
-        broker.stream.write_all_buf(&mut request.frame).await.ok()?;
-        broker.stream.flush().await.ok()?;
-        let frame = broker.peek_frame(self.limits.max_response_size.bytes()).await?;
-        self.topology.learn_metadata(Inquiry::read(request.answer, frame).ok()?, Instant::now());
-        Some(())
     }
 
     /// Tries the bootstrap servers, then the brokers that were live when last listed.
@@ -211,25 +215,10 @@ impl Cluster {
         &self,
         failures: &mut Vec<BrokerLink>,
     ) -> Option<(Upstream, Address)> {
-        let first = self.preferred.load(Ordering::Relaxed);
-        for index in (first..first + self.bootstrap.len()).map(|index| index % self.bootstrap.len())
-        {
-            if let Some(upstream) = self.dial(&self.bootstrap[index], None, failures).await {
-                self.preferred.store(index, Ordering::Relaxed);
-                return Some((upstream, self.bootstrap[index].clone()));
-            }
-        }
-        let others = self
-            .topology
-            .brokers(|_| true)
-            .into_iter()
-            .filter(|(_, address)| !self.bootstrap.contains(address));
-        for (id, address) in others.take(3) {
-            if let Some(upstream) = self.dial(&address, Some(id), failures).await {
-                return Some((upstream, address));
-            }
-        }
-        None
+        let mut failed = Vec::new();
+        let goal = Connected { must_answer: self.dialer.has_choice_of_servers() };
+        let found = self.dialer.any_server(goal, &mut failed).await;
+        self.conclude(found, failed, failures).await
     }
 
     async fn dial(
@@ -238,24 +227,35 @@ impl Cluster {
         node_id: Option<i32>,
         failures: &mut Vec<BrokerLink>,
     ) -> Option<Upstream> {
-        let link = BrokerLink { broker_address: Some(address.to_string()), node_id, reason: None };
-        let patience = self.limits.connect_timeout.0;
-        let reason = match timeout(patience, self.open(address)).await {
-            Ok(Ok(stream)) => return Some(Upstream { stream, link, unproven: None }),
-            Ok(Err(error)) => error.to_string(),
-            Err(_) => format!("no connection within {patience:?}"),
-        };
-        failures.push(BrokerLink { reason: Some(reason), ..link });
-        None
+        let server = Server { address: address.clone(), node_id };
+        let (found, failed) =
+            match self.dialer.reach(server, Connected { must_answer: false }).await {
+                Ok(found) => (Some(found), Vec::new()),
+                Err(failure) => (None, vec![failure]),
+            };
+        Some(self.conclude(found, failed, failures).await?.0)
     }
 
-    async fn open(&self, address: &Address) -> io::Result<Stream> {
-        let socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
-        super::connection::tune(&socket)?;
-        let Some(config) = &self.tls else { return Ok(Box::new(socket)) };
-        let name = ServerName::try_from(address.host.clone()).map_err(io::Error::other)?;
-        let stream =
-            TlsConnector::from(config.current()).connect(name, ReadAhead::new(socket)).await;
-        Ok(Box::new(stream.map_err(|error| io::Error::other(tls::explain(&error, "broker")))?))
+    /// When no server answered the probe in time, one that took the connection may just be slow, and
+    /// the client's own timeouts decide how long to wait for it.
+    async fn conclude(
+        &self,
+        mut found: Option<(Server, Stream)>,
+        failed: Vec<Failure>,
+        failures: &mut Vec<BrokerLink>,
+    ) -> Option<(Upstream, Address)> {
+        if found.is_none() {
+            self.request_health_check();
+            if let Some(Failure { server, silent: Some(endpoint), .. }) =
+                failed.iter().find(|failure| failure.silent.is_some())
+            {
+                let stream = Connected { must_answer: false }.attempt(&self.dialer, endpoint).await;
+                found = stream.ok().map(|stream| (server.clone(), stream));
+            }
+        }
+        failures
+            .extend(failed.into_iter().map(|failure| failure.server.link(Some(failure.reason))));
+        let (server, stream) = found?;
+        Some((Upstream { stream, link: server.link(None), unproven: None }, server.address))
     }
 }

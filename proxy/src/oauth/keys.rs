@@ -1,4 +1,8 @@
 //! An issuer's signing keys, kept up to date.
+//!
+//! All sessions share the keys, and only a complete, successful answer from the issuer replaces
+//! them. A client can ask for a fetch by naming an unknown key, but fetches run one at a time and at
+//! most once a second, whatever becomes of the session that asked.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -6,25 +10,25 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use arc_swap::ArcSwap;
-use jsonwebtoken::DecodingKey;
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
 use kwitness_config::OAuth;
 use kwitness_config::material::Fault;
 use kwitness_emitters::{outbound, telemetry};
 use serde_json::Value;
 
+use super::signature::Key;
+
 /// Anyone can present an unknown key id, so the issuer is asked no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-type KeySet = Vec<(Option<String>, DecodingKey)>;
+type KeySet = Vec<(Option<String>, Key)>;
 
 pub struct Keys {
     place: Place,
     interval: Duration,
     current: ArcSwap<KeySet>,
     /// Held during a fetch. It holds when the last one began.
-    fetch: tokio::sync::Mutex<Option<Instant>>,
+    fetch: Arc<tokio::sync::Mutex<Option<Instant>>>,
 }
 
 enum Place {
@@ -56,7 +60,7 @@ impl Keys {
         Ok(Some(keys))
     }
 
-    pub(super) fn with_id(&self, id: Option<&str>) -> Vec<DecodingKey> {
+    pub(super) fn with_id(&self, id: Option<&str>) -> Vec<Key> {
         let fits = |own: &Option<String>| id.is_none() || own.is_none() || own.as_deref() == id;
         self.current
             .load()
@@ -73,7 +77,11 @@ impl Keys {
                 std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?
             }
             Place::Url(url, agent) => {
-                let mut response = agent.get(url).call().context("cannot fetch the JWKS")?;
+                let mut response = agent.get(url).call().map_err(|error| {
+                    let cause =
+                        crate::tls::explain(&error, "issuer").unwrap_or_else(|| error.to_string());
+                    anyhow::anyhow!("cannot fetch the JWKS: {cause}")
+                })?;
                 ensure!(
                     response.status().is_success(),
                     "the JWKS URL answers {}",
@@ -85,12 +93,7 @@ impl Keys {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&json);
         let set: Value = serde_json::from_slice(json).context("the JWKS is not JSON")?;
         // Issuers also list keys of other types and for encryption.
-        let usable = |key: &Value| {
-            let key = serde_json::from_value::<Jwk>(key.clone())
-                .ok()
-                .filter(|key| key.common.public_key_use != Some(PublicKeyUse::Encryption))?;
-            Some((key.common.key_id.clone(), DecodingKey::from_jwk(&key).ok()?))
-        };
+        let usable = |jwk: &Value| Some((jwk["kid"].as_str().map(Into::into), Key::from_jwk(jwk)?));
         let keys: KeySet = set["keys"]
             .as_array()
             .context("the JWKS has no list of `keys`")?
@@ -105,19 +108,25 @@ impl Keys {
     /// Returns after a fetch that began after the call. Callers that wait together share one.
     pub async fn refresh(self: Arc<Self>) {
         let asked = Instant::now();
-        let mut began = self.fetch.lock().await;
+        let mut began = self.fetch.clone().lock_owned().await;
         if let Some(began) = *began {
             if began > asked {
                 return;
             }
             tokio::time::sleep_until((began + MIN_INTERVAL).into()).await;
         }
-        let (keys, now) = (self.clone(), Instant::now());
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || keys.load()).await {
-            telemetry::key_reload_errors().increment(1);
-            crate::diagnostics::warn_rarely(format!("the OAuth keys stay as they were: {error:#}"));
-        }
-        *began = Some(now);
+        *began = Some(Instant::now());
+        // The fetch owns the lock, because a session drops this future when it ends.
+        let fetch = move || {
+            if let Err(error) = self.load() {
+                telemetry::key_reload_errors().increment(1);
+                crate::diagnostics::warn_rarely(format!(
+                    "the OAuth keys stay as they were: {error:#}"
+                ));
+            }
+            drop(began);
+        };
+        let _ = tokio::task::spawn_blocking(fetch).await;
     }
 
     /// This is how a withdrawn key stops being trusted.

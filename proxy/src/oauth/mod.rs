@@ -1,6 +1,7 @@
 //! Reads the identity out of an OAuth bearer token, and verifies the token when there are keys.
 
 mod keys;
+mod signature;
 #[cfg(test)]
 mod tests;
 
@@ -8,13 +9,13 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use jsonwebtoken::Validation;
 use kwitness_config::material::Fault;
 use kwitness_config::{OAuth, OpaqueTokens};
 use kwitness_events::Timestamp;
 use serde_json::Value;
 
 pub use self::keys::Keys;
+use self::signature::Algorithm;
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::URL_SAFE,
@@ -44,6 +45,12 @@ pub enum Refusal {
     Opaque,
     #[error("the token is unsigned or malformed")]
     Malformed,
+    #[error("the token's signature algorithm is not supported")]
+    Algorithm,
+    #[error("the token's header lists a critical extension that is not supported")]
+    CriticalHeader,
+    #[error("the token is insecure: its RSA key is shorter than 2048 bits")]
+    WeakKey,
     #[error("the token's key is not among the issuer's")]
     UnknownKey,
     #[error("the token's signature is wrong")]
@@ -74,20 +81,18 @@ impl Tokens {
             return refused(refuses_opaque || self.keys.is_some(), Refusal::NoToken);
         };
         let parts: Vec<_> = token.split('.').collect();
-        let decode = |part: &str| BASE64.decode(part.replace('+', "-").replace('/', "_")).ok();
         // An encrypted token has five parts, and shows as little as an opaque one.
         let is_jwt = !matches!(parts.len(), 1 | 5)
             && decode(parts[0]).is_some_and(|header| header.trim_ascii_start().starts_with(b"{"));
         if !is_jwt {
             return refused(refuses_opaque, Refusal::Opaque);
         }
-        let claims: Value = decode(parts[1])
-            .and_then(|json| serde_json::from_slice(&json).ok())
-            .unwrap_or_default();
-        let name =
-            self.config.principal_claims.iter().find_map(|name| {
-                claim(&claims, name).as_str().filter(|name| !name.trim().is_empty())
-            });
+        let claims = json(parts[1]);
+        // Kafka's validator for signed tokens trims the name. The one for unsigned tokens does not.
+        let is_signed = parts.get(2).is_some_and(|signature| !signature.is_empty());
+        let name = (self.config.principal_claims.iter())
+            .find_map(|name| claim(&claims, name).as_str().filter(|name| !trim(name).is_empty()))
+            .map(|name| if is_signed { trim(name) } else { name });
         Bearer {
             name: name.map(Into::into),
             groups: self
@@ -109,22 +114,10 @@ impl Tokens {
         keys: &Keys,
         now: Timestamp,
     ) -> Result<(), Refusal> {
-        let header = jsonwebtoken::decode_header(token).map_err(|_| Refusal::Malformed)?;
-        // The crate checks the signature, and that the algorithm fits the key. Time is checked below.
-        let mut signature_only = Validation::new(header.alg);
-        (signature_only.validate_exp, signature_only.validate_aud) = (false, false);
-        signature_only.required_spec_claims.clear();
-        let candidates = keys.with_id(header.kid.as_deref());
-        if !candidates
-            .iter()
-            .any(|key| jsonwebtoken::decode::<Value>(token, key, &signature_only).is_ok())
-        {
-            return Err(if candidates.is_empty() || header.kid.is_none() {
-                Refusal::UnknownKey
-            } else {
-                Refusal::Signature
-            });
+        if !claims.is_object() {
+            return Err(Refusal::Malformed);
         }
+        verify_signature(token, keys)?;
         let (now, skew) = (now.micros() as f64 / 1e6, self.config.clock_skew.0.as_secs_f64());
         let OAuth { issuer, audience, .. } = &self.config;
         let checks = [
@@ -141,6 +134,49 @@ impl Tokens {
             .into_iter()
             .try_for_each(|(holds, refusal)| if holds { Ok(()) } else { Err(refusal) })
     }
+}
+
+/// Of the header, only `alg`, `kid` and `crit` matter. Issuers add members of any type.
+fn verify_signature(token: &str, keys: &Keys) -> Result<(), Refusal> {
+    let [header, payload, signature] = token.split('.').collect::<Vec<_>>()[..] else {
+        return Err(Refusal::Malformed);
+    };
+    let message = &token.as_bytes()[..header.len() + 1 + payload.len()];
+    let signature =
+        decode(signature).filter(|bytes| !bytes.is_empty()).ok_or(Refusal::Malformed)?;
+    let header = json(header);
+    let (algorithm, key_id) =
+        (header["alg"].as_str().ok_or(Refusal::Malformed)?, header["kid"].as_str());
+    Algorithm::named(algorithm).ok_or(Refusal::Algorithm)?;
+    if texts(&header["crit"]).next().is_some() {
+        return Err(Refusal::CriticalHeader);
+    }
+    let mut refusal = Refusal::UnknownKey;
+    for key in keys.with_id(key_id) {
+        match key.verify(algorithm, message, &signature) {
+            // Without a key id, the right key may be one that the proxy has yet to fetch.
+            Err(Refusal::Signature) if key_id.is_none() => {}
+            Err(Refusal::Signature) => refusal = Refusal::Signature,
+            verdict => return verdict,
+        }
+    }
+    Err(refusal)
+}
+
+/// Base64 in either alphabet, padded or not.
+fn decode(text: &str) -> Option<Vec<u8>> {
+    BASE64.decode(text.replace('+', "-").replace('/', "_")).ok()
+}
+
+/// One part of a token, or null. As in Java, a byte that is not UTF-8 reads as U+FFFD.
+fn json(part: &str) -> Value {
+    let parse = |bytes: Vec<u8>| serde_json::from_str(&String::from_utf8_lossy(&bytes)).ok();
+    decode(part).and_then(parse).unwrap_or_default()
+}
+
+/// Java's `String.trim`: it removes ASCII control characters and spaces, and no other white space.
+fn trim(text: &str) -> &str {
+    text.trim_matches(|c| c <= ' ')
 }
 
 /// A name with dots is first tried whole, since claims are often URLs.

@@ -93,3 +93,20 @@ fn with_keys_each_flaw_of_a_token_is_refused_by_name() {
     }
     assert_eq!(tokens.inspect(None, NOW).refusal, Some(Refusal::NoToken));
 }
+
+#[tokio::test]
+async fn sessions_that_end_during_a_fetch_do_not_hasten_the_next() {
+    let issuer = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/keys", issuer.local_addr().unwrap());
+    let config = OAuth { jwks_url: Some(url), ..OAuth::default() };
+    let keys = Tokens::new(&config).unwrap().keys.unwrap();
+    let began = std::time::Instant::now();
+    for _ in 0..2 {
+        // The session ends, and drops its future, as soon as the issuer has been contacted.
+        tokio::select! {
+            () = keys.clone().refresh() => panic!("the issuer has not answered"),
+            accepted = issuer.accept() => drop(accepted),
+        }
+    }
+    assert!(began.elapsed() >= std::time::Duration::from_secs(1));
+}

@@ -17,19 +17,19 @@ pub(super) struct Loaded<T> {
     pub ca_expiry: Option<i64>,
 }
 
-type Load<T> = Box<dyn Fn() -> Result<Loaded<T>, Fault> + Send + Sync>;
+type Load<T> = Arc<dyn Fn() -> Result<Loaded<T>, Fault> + Send + Sync>;
 
 /// A TLS configuration that follows its files.
 pub struct Renewable<T> {
     current: ArcSwap<T>,
-    load: Load<T>,
     cluster: String,
     endpoint: String,
-    files: Vec<PathBuf>,
-    state: Mutex<State>,
+    state: Mutex<State<T>>,
 }
 
-struct State {
+struct State<T> {
+    load: Load<T>,
+    files: Vec<PathBuf>,
     /// A digest of the files as last tried. Times and sizes miss a swapped symbolic link.
     tried: Vec<u8>,
     expiries: [Option<i64>; 2],
@@ -48,16 +48,19 @@ impl<T> Renewable<T> {
     ) -> Result<Arc<Self>, Fault> {
         let tried = digest(&files);
         let Loaded { config, identity_expiry, ca_expiry } = load()?;
-        let state = Mutex::new(State { tried, expiries: [identity_expiry, ca_expiry] });
+        let expiries = [identity_expiry, ca_expiry];
+        let state = Mutex::new(State { load: Arc::new(load), files, tried, expiries });
         let current = ArcSwap::from_pointee(config);
-        Ok(Arc::new(Self {
-            current,
-            load: Box::new(load),
-            cluster: cluster.into(),
-            endpoint,
-            files,
-            state,
-        }))
+        Ok(Arc::new(Self { current, cluster: cluster.into(), endpoint, state }))
+    }
+
+    /// For a reload: serves what `newer` has loaded, and follows its files from now on.
+    #[allow(dead_code)]
+    pub fn take_over(&self, newer: &Self) {
+        let (mut state, wanted) = (self.state.lock(), newer.state.lock());
+        (state.load, state.files) = (wanted.load.clone(), wanted.files.clone());
+        (state.tried, state.expiries) = (wanted.tried.clone(), wanted.expiries);
+        self.current.store(newer.current());
     }
 
     pub fn current(&self) -> Arc<T> {
@@ -72,10 +75,11 @@ impl<T> Renewable<T> {
 
 impl<T: Send + Sync> Renew for Renewable<T> {
     fn renew(&self) {
-        let (mut state, found) = (self.state.lock(), digest(&self.files));
+        let mut state = self.state.lock();
+        let found = digest(&state.files);
         if state.tried != found {
             state.tried = found;
-            match (self.load)() {
+            match (state.load)() {
                 Ok(loaded) => {
                     self.current.store(Arc::new(loaded.config));
                     state.expiries = [loaded.identity_expiry, loaded.ca_expiry];
