@@ -1,6 +1,6 @@
 //! Certificates and keys for tests, and a TLS client that is not the proxy's library.
 
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::sync::LazyLock;
 
@@ -12,9 +12,9 @@ use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 use openssl::rsa::Rsa;
-use openssl::ssl::{SslConnector, SslMethod, SslStream};
+use openssl::ssl::{SslAcceptor, SslConnector, SslMethod, SslRef, SslStream, SslVersion};
 use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
-use openssl::x509::{X509, X509Name};
+use openssl::x509::{X509, X509Extension, X509Name};
 use serde_json::{Value, json};
 
 use crate::raw::{Raw, socket};
@@ -112,6 +112,27 @@ impl Identity {
         Self { cert: cert.build(), key }
     }
 
+    /// The same subject, key and dates under `issuer`, with exactly these extensions. Without any
+    /// it is X.509 version 1, as `openssl x509 -req` long made it.
+    pub fn reissued(
+        &self,
+        issuer: &Self,
+        digest: MessageDigest,
+        extensions: Vec<X509Extension>,
+    ) -> Self {
+        let mut cert = X509::builder().unwrap();
+        cert.set_version(if extensions.is_empty() { 0 } else { 2 }).unwrap();
+        cert.set_serial_number(self.cert.serial_number()).unwrap();
+        cert.set_subject_name(self.cert.subject_name()).unwrap();
+        cert.set_issuer_name(issuer.cert.subject_name()).unwrap();
+        cert.set_pubkey(&self.key).unwrap();
+        cert.set_not_before(self.cert.not_before()).unwrap();
+        cert.set_not_after(self.cert.not_after()).unwrap();
+        extensions.into_iter().for_each(|extension| cert.append_extension(extension).unwrap());
+        cert.sign(&issuer.key, digest).unwrap();
+        Self { cert: cert.build(), key: self.key.clone() }
+    }
+
     pub fn cert_pem(&self) -> String {
         String::from_utf8(self.cert.to_pem().unwrap()).unwrap()
     }
@@ -135,6 +156,16 @@ pub fn connect(address: &str, name: &str, identity: Option<&Identity>) -> Option
 }
 
 pub fn handshake(socket: TcpStream, name: &str, identity: Option<&Identity>) -> Option<Tls> {
+    handshake_with(socket, name, identity, |_| {})
+}
+
+/// `adjust` can change the connection's settings before the handshake.
+pub fn handshake_with(
+    socket: TcpStream,
+    name: &str,
+    identity: Option<&Identity>,
+    adjust: impl FnOnce(&mut SslRef),
+) -> Option<Tls> {
     // Building one reads the system's certificates, which takes far longer than a handshake.
     static CONNECTOR: LazyLock<SslConnector> = LazyLock::new(|| {
         let mut connector = SslConnector::builder(SslMethod::tls_client()).unwrap();
@@ -142,11 +173,36 @@ pub fn handshake(socket: TcpStream, name: &str, identity: Option<&Identity>) -> 
         connector.build()
     });
     let mut connection = CONNECTOR.configure().unwrap();
+    adjust(&mut connection);
     if let Some(identity) = identity {
         connection.set_certificate(&identity.cert).unwrap();
         connection.set_private_key(&identity.key).unwrap();
     }
     connection.connect(name, socket).ok().map(Raw::over)
+}
+
+/// An OpenSSL server on loopback that speaks no TLS newer than `newest`, and gives each connection
+/// to `serve`. It shows even an insecure certificate. Returns its port.
+pub fn serve(
+    identity: &Identity,
+    newest: SslVersion,
+    serve: impl Fn(SslStream<TcpStream>) + Send + Sync + 'static,
+) -> u16 {
+    let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server()).unwrap();
+    acceptor.set_security_level(0);
+    acceptor.set_max_proto_version(Some(newest)).unwrap();
+    acceptor.set_certificate(&identity.cert).unwrap();
+    acceptor.set_private_key(&identity.key).unwrap();
+    let shared = std::sync::Arc::new((acceptor.build(), serve));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        for socket in listener.incoming().flatten() {
+            let shared = shared.clone();
+            std::thread::spawn(move || shared.0.accept(socket).map(&shared.1).is_ok());
+        }
+    });
+    port
 }
 
 /// The keys of an OAuth issuer. The brokers' short-lived listener trusts both.

@@ -6,6 +6,7 @@
 mod alerts;
 mod bad_input;
 mod broker_outages;
+mod certificates;
 mod changes;
 mod client_claims;
 mod clients;

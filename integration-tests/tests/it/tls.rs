@@ -153,7 +153,7 @@ fn a_failed_handshake_gives_its_cause() {
         ),
         (
             &|| assert!(connect(&address, "elsewhere.test", None).is_none()),
-            "the client refused the handshake: BadCertificate",
+            "the client refused the TLS handshake: it does not accept the proxy's certificate",
         ),
         (&|| say(&raw::request(18, 0, &[])), "expected TLS, but this is plaintext"),
         (&|| say(b"GET / HTTP/1.1\r\n\r\n"), "expected TLS, but this is HTTP"),
