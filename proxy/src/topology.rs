@@ -29,7 +29,6 @@ pub struct Topology {
     names: RwLock<IndexMap<Uuid, Arc<str>>>,
     pub members: Arc<Members>,
     needs_login: AtomicBool,
-    has_topic_ids: AtomicBool,
 }
 
 #[derive(Default)]
@@ -108,15 +107,6 @@ impl Topology {
 
     pub fn learn_login(&self, is_needed: bool) {
         self.needs_login.store(is_needed, Ordering::Relaxed);
-    }
-
-    /// Whether the brokers are new enough to be asked for topic ids, as far as is known.
-    pub fn has_topic_ids(&self) -> bool {
-        self.has_topic_ids.load(Ordering::Relaxed)
-    }
-
-    pub fn learn_topic_id_support(&self, is_supported: bool) {
-        self.has_topic_ids.store(is_supported, Ordering::Relaxed);
     }
 
     /// An id is never reused, so its name never changes.

@@ -110,6 +110,7 @@ fn join(client: &mut Raw, group: &str) -> String {
     let request = JoinGroupRequest::default()
         .with_group_id(text(group).into())
         .with_session_timeout_ms(120_000)
+        .with_rebalance_timeout_ms(120_000)
         .with_protocol_type(text("test"))
         .with_protocols(vec![protocol]);
     let joined = wait_for("the group", || {

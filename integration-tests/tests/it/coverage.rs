@@ -23,7 +23,7 @@ fn a_topic_that_is_made_again_is_told_apart_by_its_id() {
     let ids = [(); 2].map(|()| {
         let topic = kafka.topic_named(&name, 1);
         let mut client = Raw::connect(&proxy.broker(kafka.leader(&topic)));
-        client.call(3, &ApiVersionsRequest::default());
+        client.call(0, &ApiVersionsRequest::default());
         client.call(13, &topic.produce(0, batch(0, 8, 1)));
         client.call(16, &topic.fetch(0, 0, 1 << 20));
         let entry = DeleteRecordsTopic::default()

@@ -22,6 +22,8 @@ type Ids = HashMap<String, Uuid>;
 
 #[derive(Default)]
 pub(super) struct Deletions {
+    /// An older broker would close the connection if it were asked for ids.
+    pub broker_has_ids: bool,
     /// For each request in flight, in order.
     before: VecDeque<Ids>,
     /// For the request whose answer is next.
@@ -61,7 +63,7 @@ impl Session {
     pub(super) fn ask_ids_before_deletion(&mut self, relayed: &mut Relayed) {
         if relayed.call.api.key() == DELETE_RECORDS
             && self.recorder.rules().is_enabled()
-            && self.setup.topology.has_topic_ids()
+            && self.deletions.broker_has_ids
             && let Some(inquiry) = ids_of_deletion(relayed)
         {
             self.inquire(inquiry, Purpose::IdsBeforeDeletion);

@@ -26,8 +26,9 @@ impl Names {
         Self { topology, by_id: RefCell::default(), interned: RefCell::default() }
     }
 
+    /// Whether there is no need to ask for the name. No topic has the id of all zeros.
     pub fn knows(&self, id: Uuid) -> bool {
-        self.by_id.borrow().contains_key(&id) || self.name_of(id).is_some()
+        id.is_nil() || self.by_id.borrow().contains_key(&id) || self.name_of(id).is_some()
     }
 
     /// The topic with its id too, if that is how it was named.

@@ -183,7 +183,9 @@ impl Session {
         let call = relayed.call;
         self.recorder.set_client_id(relayed.client_id.as_deref());
         if call.api.key() == api::API_VERSIONS {
-            return versions::narrow(call, response, &self.setup.topology, &mut self.to_client);
+            self.deletions.broker_has_ids |=
+                response.view(call).is_ok_and(versions::offers_topic_ids);
+            return versions::narrow(call, response, &mut self.to_client);
         }
         if self.login.is_opaque() && !matches!(relayed.memo, Memo::LoginStep) {
             self.judge_opaque_login(call, response.view(call)?, now);
@@ -250,6 +252,7 @@ impl Session {
         let call = relayed.call;
         match call.api.key() {
             api::METADATA => {
+                self.deletions.broker_has_ids |= call.version >= super::inquiry::WITH_IDS;
                 let was_served = self.setup.topology.learn_metadata(response, relayed.sent);
                 if was_served && !self.login.is_in_progress() && !self.login.has_succeeded() {
                     self.setup.topology.learn_login(false);

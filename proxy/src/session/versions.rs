@@ -7,28 +7,16 @@ use super::exchange::Call;
 use super::inquiry::WITH_IDS;
 use super::response::Response;
 use crate::api::{Api, METADATA, PRODUCE};
-use crate::topology::Topology;
 use crate::wire::{Draft, Layout, Outbox, ResponseHeader, View};
 
 const UNSUPPORTED_VERSION: i16 = 35;
 
-pub(super) fn narrow(
-    call: Call,
-    response: Response,
-    topology: &Topology,
-    to_client: &mut Outbox,
-) -> Result<(), Fault> {
+pub(super) fn narrow(call: Call, response: Response, to_client: &mut Outbox) -> Result<(), Fault> {
     // A broker that finds the request too new answers in version 0.
     let is_fallback = response.body.starts_with(&UNSUPPORTED_VERSION.to_be_bytes());
     let layout = if is_fallback { oldest_layout(call.api) } else { call.response_layout };
     match View::check(layout, response.body, usize::MAX) {
         Ok(view) => {
-            let is_metadata = |range: &View| range.int("apiKey") == Some(METADATA.into());
-            if let Some(range) =
-                view.each("apiKeys").find(is_metadata).filter(|_| view.error_code() == 0)
-            {
-                topology.learn_topic_id_support(range.int("maxVersion") >= Some(WITH_IDS.into()));
-            }
             let ranges = view.each("apiKeys").filter_map(narrow_range).collect();
             Draft::from(view).set_structs("apiKeys", ranges).send(
                 response.header,
@@ -41,6 +29,14 @@ pub(super) fn narrow(
         Err(malformed) => return Err(malformed.into()),
     }
     Ok(())
+}
+
+/// Whether an ApiVersions answer shows that the broker can be asked for topic ids.
+pub(super) fn offers_topic_ids(response: View) -> bool {
+    response.each("apiKeys").any(|range| {
+        range.int("apiKey") == Some(METADATA.into())
+            && range.int("maxVersion") >= Some(WITH_IDS.into())
+    })
 }
 
 fn narrow_range(range: View) -> Option<Draft> {
