@@ -37,6 +37,8 @@ declare! {
     counter connections(virtual_cluster) = "kwitness_connections_total";
     /// Connections closed before they became sessions. `reason` is `queue_full`, `stopping` or the key of a limit.
     counter turned_away(reason) = "kwitness_connections_turned_away_total";
+    /// Times that a gateway paused accepting for 100 ms, usually for lack of file descriptors.
+    counter accept_pauses() = "kwitness_accept_pauses_total";
     /// Client connections open now.
     gauge open_connections(virtual_cluster) = "kwitness_open_connections";
     /// Attempts to connect to a broker that failed.
@@ -53,6 +55,8 @@ declare! {
     gauge queue_capacity() = "kwitness_queue_capacity_bytes";
     /// Writes to the journal that failed.
     counter journal_errors() = "kwitness_journal_errors_total";
+    /// 1 while a write to the journal has taken more than five seconds without failing.
+    gauge journal_stalled() = "kwitness_journal_stalled";
     /// 1 while traffic is held back because events cannot be queued.
     gauge traffic_held() = "kwitness_traffic_held";
     /// Events that the emitter has yet to deliver.
@@ -71,6 +75,14 @@ declare! {
     gauge certificate_expiry(virtual_cluster, endpoint, role) = "kwitness_certificate_expiry_timestamp_seconds";
     /// Times that renewed certificates or a JWKS could not be loaded, so the old ones stayed in use.
     counter key_reload_errors() = "kwitness_key_reload_errors_total";
+    /// 0 if the last SIGHUP was refused, so that the earlier configuration is still in force.
+    gauge last_reload_successful() = "kwitness_config_last_reload_successful";
+    /// 1 if the last configuration that was reloaded has changes that only a restart applies.
+    gauge restart_needed() = "kwitness_config_restart_needed";
+    /// When the process started, in seconds since 1970.
+    gauge start_time() = "kwitness_start_time_seconds";
+    /// 1 if the process that used the journal before this one ended without a shutdown.
+    gauge previous_run_crashed() = "kwitness_previous_run_crashed";
     /// Always 1. The label gives the version of kwitness.
     gauge build_info(version) = "kwitness_build_info";
 }

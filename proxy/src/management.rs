@@ -16,12 +16,18 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::gateway::Shared;
+use crate::server::Readiness;
 use crate::throttle::Throttle;
 
 const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn serve(listener: TcpListener, shared: Arc<Shared>, metrics: PrometheusHandle) {
+pub async fn serve(
+    listener: TcpListener,
+    shared: Arc<Shared>,
+    readiness: Arc<Readiness>,
+    metrics: PrometheusHandle,
+) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let strays = Arc::new(Mutex::new(Throttle::new(10.0, 1.0)));
     while let Ok(slot) = slots.clone().acquire_owned().await {
@@ -30,8 +36,9 @@ pub async fn serve(listener: TcpListener, shared: Arc<Shared>, metrics: Promethe
             continue;
         };
         let (shared, metrics, strays) = (shared.clone(), metrics.clone(), strays.clone());
+        let readiness = readiness.clone();
         let service = hyper::service::service_fn(move |request| {
-            let response = answer(&request, &shared, &metrics);
+            let response = answer(&request, &readiness, &metrics);
             record(&request, response.status(), peer, &shared, &mut strays.lock());
             std::future::ready(Ok::<_, Infallible>(response))
         });
@@ -82,7 +89,7 @@ fn record<B>(
 
 fn answer<B>(
     request: &Request<B>,
-    shared: &Shared,
+    readiness: &Readiness,
     metrics: &PrometheusHandle,
 ) -> Response<Full<Bytes>> {
     let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
@@ -93,7 +100,10 @@ fn answer<B>(
             (StatusCode::OK, metrics.render())
         }
         "/livez" if is_read => (StatusCode::OK, "live\n".into()),
-        "/readyz" if is_read => readiness(shared),
+        "/readyz" if is_read => match readiness.report() {
+            (true, body) => (StatusCode::OK, body),
+            (false, body) => (StatusCode::SERVICE_UNAVAILABLE, body),
+        },
         "/metrics" | "/livez" | "/readyz" => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
         _ => (StatusCode::NOT_FOUND, "this port serves /metrics, /livez and /readyz\n".into()),
     };
@@ -103,22 +113,4 @@ fn answer<B>(
         .headers_mut()
         .insert(hyper::header::CONTENT_TYPE, hyper::header::HeaderValue::from_static(content_type));
     response
-}
-
-/// A failing emitter is named but leaves the proxy ready while its events still fit the queue: an
-/// outage of the SIEM must not take every replica out of the load balancer.
-fn readiness(shared: &Shared) -> (StatusCode, String) {
-    let (status, headline) = match (shared.is_stopping(), shared.bus.is_blocked()) {
-        (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "not ready: shutting down"),
-        (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "not ready: events cannot be queued"),
-        _ => (StatusCode::OK, "ready"),
-    };
-    (
-        status,
-        [headline.to_owned()]
-            .into_iter()
-            .chain(shared.bus.faults())
-            .map(|line| line + "\n")
-            .collect(),
-    )
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use kwitness_config::material::signing;
-use kwitness_config::{Config, Loaded, Source};
+use kwitness_config::{Address, Config, Gateway, Loaded, Source};
 use kwitness_emitters::{Context, Prepared, Registry};
 use kwitness_events::chain::Signer;
 
@@ -66,8 +66,79 @@ impl Plan {
             warnings,
         })
     }
+
+    /// Whether one of the emitter's bootstrap servers is a gateway of this configuration, directly
+    /// or through a load balancer. Names are compared as they are written, and not resolved.
+    pub fn is_through_own_gateway(&self, emitter: &Prepared) -> bool {
+        let clusters = &self.config.virtual_clusters;
+        let is_broker = |server: &Address| {
+            clusters.iter().any(|cluster| cluster.target.bootstrap_servers.0.contains(server))
+        };
+        let mut gateways = clusters.iter().flat_map(|cluster| &cluster.gateways);
+        emitter.trail_topic().is_some_and(|(servers, _)| {
+            gateways.any(|gateway| {
+                servers.0.iter().any(|server| !is_broker(server) && leads_to(server, gateway))
+            })
+        })
+    }
+}
+
+fn leads_to(server: &Address, gateway: &Gateway) -> bool {
+    let (host, port) = (server.host.to_lowercase(), i32::from(server.port));
+    let is_bound = |port: i32| {
+        port == i32::from(gateway.listen.port)
+            || gateway.sni.is_none() && gateway.ports().contains(&port)
+    };
+    let is_local = [&gateway.listen.host, &host_name(), "localhost", "127.0.0.1", "::1"]
+        .iter()
+        .any(|local| local.eq_ignore_ascii_case(&host));
+    let is_advertised = match (&gateway.sni, &gateway.advertised_host) {
+        (Some(sni), _) => {
+            sni.bootstrap.0.eq_ignore_ascii_case(&host) || sni.brokers.node_of(&host).is_some()
+        }
+        (_, Some(advertised)) => advertised.0.eq_ignore_ascii_case(&host),
+        // There is a load balancer, but the configuration does not say what it is called.
+        _ => gateway.proxy_protocol.is_some() || gateway.advertised_port.is_some(),
+    };
+    (is_local || is_advertised) && is_bound(port - gateway.port_shift())
+        || is_local && is_bound(port)
 }
 
 pub fn host_name() -> String {
     gethostname::gethostname().to_string_lossy().into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_emitter_is_recognized_by_any_address_of_a_gateway() {
+        let balanced = "advertisedHost: lb.test, advertisedPort: 7000";
+        for (gateway, server, is_own) in [
+            ("", "localhost:9192", true),
+            ("", "localhost:9195", true),
+            ("", "audit.test:9192", false),
+            ("", "localhost:9092", false),
+            (balanced, "LB.test:7000", true),
+            (balanced, "lb.test:7001", true),
+            (balanced, "127.0.0.1:9192", true),
+            (balanced, "lb.test:9092", false),
+            (balanced, "audit.test:7000", false),
+            ("proxyProtocol: {trusted: 10.0.0.0/8}", "lb.test:9192", true),
+            ("proxyProtocol: {trusted: 10.0.0.0/8}", "broker.test:9192", false),
+        ] {
+            let yaml = format!(
+                "virtualClusters: [{{name: v, target: {{bootstrapServers: 'broker.test:9192'}}, \
+                 gateways: [{{{gateway}}}]}}]\n\
+                 audit: {{emitters: [kafka: {{bootstrapServers: '{server}'}}]}}"
+            );
+            let plan = Plan::load(&Source::text(yaml), &Registry::builtin(), None).unwrap();
+            assert_eq!(
+                plan.is_through_own_gateway(&plan.emitters[0]),
+                is_own,
+                "{gateway} {server}"
+            );
+        }
+    }
 }

@@ -62,7 +62,11 @@ sections! {
         pub limits: Limits,
         /// The threads that carry traffic. Default: one for each core.
         pub threads: Option<NonZeroUsize>,
-        /// The time from SIGTERM to exit: up to half for draining, the rest for flushing. Default: 20s.
+        /// How long the proxy goes on serving after SIGTERM while `/readyz` answers 503, so that a
+        /// load balancer can take it out first. Default: 0s.
+        #[serde(default = "Config::default_drain_delay")]
+        pub drain_delay: Interval,
+        /// The time from the end of `drainDelay` to exit: up to half for draining, the rest for flushing. Default: 20s.
         #[serde(default = "Config::default_shutdown_timeout")]
         pub shutdown_timeout: Interval,
     }
@@ -71,10 +75,17 @@ sections! {
     pub struct Management {
         /// Default: `127.0.0.1:9190`.
         pub listen: Address,
+        /// Whether `/readyz` stays 200 while a `kafka` emitter's backlog holds traffic, so that the
+        /// emitter can reconnect through the load balancer. Default: true if emitters use a gateway.
+        pub ready_while_held: Option<bool>,
     }
 }
 
 impl Config {
+    fn default_drain_delay() -> Interval {
+        Interval::seconds(0)
+    }
+
     fn default_shutdown_timeout() -> Interval {
         Interval::seconds(20)
     }
@@ -82,6 +93,6 @@ impl Config {
 
 impl Default for Management {
     fn default() -> Self {
-        Self { listen: Address { host: "127.0.0.1".into(), port: 9190 } }
+        Self { listen: Address { host: "127.0.0.1".into(), port: 9190 }, ready_while_held: None }
     }
 }

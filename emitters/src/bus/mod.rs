@@ -1,5 +1,6 @@
 //! One ordered stream of events, from every session to every emitter.
 
+mod backlog;
 mod outlet;
 mod replace;
 mod sealer;

@@ -44,9 +44,11 @@ impl Sealer {
         self.signer.is_some()
     }
 
+    /// The old key seals the events so far. If there was no key, the new one seals them at once.
     pub fn set_signer(&mut self, signer: Option<Arc<Signer>>) {
         self.seal();
         self.signer = signer;
+        self.seal();
     }
 
     /// Seals after a pause, and when the interval is over.

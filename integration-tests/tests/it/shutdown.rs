@@ -69,3 +69,22 @@ fn a_silent_broker_and_a_dead_sink_cannot_hold_the_exit() {
             .contains(&format!("emitter kafka has not delivered the last {} events", trail.len()))
     );
 }
+
+#[test]
+fn serves_new_connections_during_the_drain_delay_and_ends_it_at_a_second_signal() {
+    let mut proxy = Launch::new(&scripted::agreeable()).set("drainDelay", "1h").start();
+    proxy.signal(Signal::TERM);
+    wait_until("/readyz", || proxy.get("/readyz") == (503, "not ready: shutting down\n".into()));
+    Raw::connect(&proxy.address()).call(9, &Topic::named("t").produce(0, batch(0, 1, 1)));
+    let trail = proxy.stop();
+    assert_fields!(trail.of("Write").only(), {"outcome": "acknowledged"});
+    assert_fields!(trail.of("ProxyCleanShutdown").only(), {"outcome": "drained"});
+}
+
+#[test]
+fn the_drain_delay_ends_by_itself() {
+    let mut proxy = Launch::new(&scripted::agreeable()).set("drainDelay", "500ms").start();
+    let signalled = std::time::Instant::now();
+    proxy.stop();
+    assert!(signalled.elapsed().as_millis() >= 500);
+}

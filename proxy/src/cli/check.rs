@@ -1,10 +1,14 @@
 //! `kwitness check`: syntax, then meaning, then the environment. It changes nothing.
+//!
+//! Each line says `ok`, `failed` or `not checked`. `ok` claims only what was really tried.
 
 use std::collections::HashMap;
+use std::fs::{File, TryLockError};
+use std::path::Path;
 
-use anyhow::bail;
+use anyhow::{Context, bail, ensure};
 use kwitness_config::VirtualCluster;
-use kwitness_emitters::Registry;
+use kwitness_emitters::{Finding, Prepared, Registry};
 use kwitness_events::text::printable;
 
 use super::source::SourceArgs;
@@ -27,86 +31,139 @@ pub(super) struct Args {
 pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
     let plan = Plan::load(&args.source.source(), registry, None)?;
     let config = &plan.config;
-    plan.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-    say(format_args!("ok: the configuration is valid"))?;
+    plan.warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+    let mut report = Report::default();
+    report.say(format_args!("ok: the configuration is valid"));
     if args.offline {
-        return Ok(());
+        return report.finish();
     }
 
-    let mut failures = 0;
-    let mut report = |subject: String, outcome: anyhow::Result<String>| match outcome {
-        Ok(finding) => say(format_args!("ok: {subject}: {}", printable(&finding))),
-        Err(error) => {
-            failures += 1;
-            note(format_args!("failed: {subject}: {}", printable(&format!("{error:#}"))));
-            Ok(())
-        }
-    };
     super::block_on(async {
-        let ports = gateway::bind_gateways(&plan.sites.gateways)
-            .and_then(|_| gateway::bind(&config.management.listen));
-        report("ports".into(), ports.map(|_| "all are free".into()))?;
+        let ports = gateway::bind_gateways(&plan.sites.gateways).and_then(|_| {
+            gateway::bind(&config.management.listen).context("key management.listen")
+        });
+        report.add("ports", ports.map(|_| "all are free".into()));
         for (virtual_cluster, cluster) in config.virtual_clusters.iter().zip(&plan.sites.clusters) {
-            report(
-                format!("virtual cluster {}", cluster.name),
-                check_brokers(virtual_cluster, cluster).await,
-            )?;
+            let outcome = check_brokers(virtual_cluster, cluster).await;
+            report.add(&format!("virtual cluster {}", cluster.name), outcome);
         }
         Ok(())
     })?;
     for cluster in &plan.sites.clusters {
         if let Some(keys) = &cluster.tokens.keys {
-            report(
-                format!("JWKS of {}", cluster.name),
-                keys.load().map(|count| format!("{count} signing keys")),
-            )?;
+            let outcome = keys.load().and_then(|count| {
+                ensure!(count > 0, "it has no usable signing key, so every token would be refused");
+                Ok(format!("{count} signing keys"))
+            });
+            report.add(&format!("JWKS of {}", cluster.name), outcome);
         }
     }
-    if let Some(journal) = &config.audit.journal {
-        report(
-            "journal".into(),
-            kwitness_emitters::probe_path(&journal.dir.0)
-                .map(|()| "its folder can be written".into()),
-        )?;
+    if let Some(journal) = config.audit.journal.as_ref().filter(|_| config.audit.enabled) {
+        report.add("journal", check_journal(&journal.dir.0));
     }
     for emitter in &plan.emitters {
-        let subject = format!("emitter {}", emitter.config.name);
-        let servers = emitter.trail_topic().map_or(Vec::new(), |(servers, _)| servers.0);
-        let own_gateway =
-            config.virtual_clusters.iter().flat_map(|cluster| &cluster.gateways).find(|gateway| {
-                servers.iter().any(|server| {
-                    server.port == gateway.listen.port && is_this_host(&server.host, gateway)
-                })
-            });
-        match own_gateway {
-            Some(_) => report(
-                subject,
-                Ok("not tried, since it goes through this proxy's own gateway".into()),
-            )?,
-            None => report(subject, emitter.probe(&plan.context).map(|()| "usable".into()))?,
-        }
+        report.add(&format!("emitter {}", emitter.config.name), check_emitter(emitter, &plan));
     }
-    anyhow::ensure!(failures == 0, "{failures} of the checks failed");
-    Ok(())
+    report.finish()
 }
 
-fn is_this_host(host: &str, gateway: &kwitness_config::Gateway) -> bool {
-    let advertised = gateway.advertised_host.as_ref().map_or("", |host| &host.0);
-    [gateway.listen.host.as_str(), advertised, "localhost", "127.0.0.1", "::1"].contains(&host)
+/// No fault was found, but not everything could be tried. It does not fail the command.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct NotChecked(String);
+
+#[derive(Default)]
+struct Report {
+    failures: usize,
+    /// A closed stdout, as under `| head -1`, must not end the checks or hide that one failed.
+    output_error: Option<anyhow::Error>,
+}
+
+impl Report {
+    fn add(&mut self, subject: &str, outcome: anyhow::Result<String>) {
+        let text = outcome.as_ref().map_or_else(|error| format!("{error:#}"), String::clone);
+        let text = printable(&text);
+        match outcome {
+            Ok(_) => self.say(format_args!("ok: {subject}: {text}")),
+            Err(error) if error.is::<NotChecked>() => {
+                self.say(format_args!("not checked: {subject}: {text}"));
+            }
+            Err(_) => {
+                self.failures += 1;
+                note(format_args!("failed: {subject}: {text}"));
+            }
+        }
+    }
+
+    fn say(&mut self, line: std::fmt::Arguments) {
+        if let Err(error) = say(line) {
+            self.output_error = Some(error);
+        }
+    }
+
+    fn finish(self) -> anyhow::Result<()> {
+        ensure!(self.failures == 0, "{} of the checks failed", self.failures);
+        self.output_error.map_or(Ok(()), Err)
+    }
+}
+
+fn check_emitter(emitter: &Prepared, plan: &Plan) -> anyhow::Result<String> {
+    if plan.is_through_own_gateway(emitter) {
+        bail!(NotChecked("it goes through this proxy's own gateway, which is not running".into()));
+    }
+    match emitter.inspect(&plan.context)? {
+        Finding::Usable => Ok("usable".into()),
+        Finding::Unchecked(reason) => bail!(NotChecked(reason)),
+    }
+}
+
+fn check_journal(folder: &Path) -> anyhow::Result<String> {
+    let path = folder.display();
+    ensure!(folder.is_dir() || !folder.exists(), "{path} is not a folder");
+    kwitness_emitters::probe_path(folder)?;
+    // A journal that another user has made, such as root in a trial run, fails here too.
+    let lock = match File::options().write(true).open(folder.join("lock")) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => None,
+        opened => Some(opened.with_context(|| format!("cannot open the journal {path}"))?),
+    };
+    match lock.map_or(Ok(()), |lock| lock.try_lock()) {
+        Ok(()) => Ok("its folder can be written".into()),
+        Err(TryLockError::WouldBlock) => bail!("another process has {path} open"),
+        Err(TryLockError::Error(error)) => bail!("cannot lock {path}: {error}"),
+    }
 }
 
 async fn check_brokers(config: &VirtualCluster, cluster: &Cluster) -> anyhow::Result<String> {
     match cluster.discover().await {
         Discovery::Listed => {}
         Discovery::Unreachable(cause) => bail!("no broker can be reached: {cause}"),
-        Discovery::Refused => {
-            return Ok("reachable, but it lists no brokers without a login or TLS".into());
+        Discovery::Refused => bail!(NotChecked(
+            "a bootstrap server is reachable, but lists no brokers without a login, so their \
+             addresses and ports were not tried"
+                .into()
+        )),
+    }
+    let brokers = cluster.topology.brokers(|_| true);
+    let ids: Vec<_> = brokers.iter().map(|(id, _)| *id).collect();
+    check_broker_ports(config, &ids)?;
+    // A bootstrap server can be in reach while the addresses that the brokers advertise are not.
+    let mut unreachable = Vec::new();
+    for (id, address) in &brokers {
+        if let Err(cause) = cluster.try_broker(address).await {
+            unreachable.push(format!("broker {id} cannot be reached at {address}: {cause}"));
         }
     }
-    let ids: Vec<_> = cluster.topology.brokers(|_| true).into_iter().map(|(id, _)| id).collect();
+    ensure!(unreachable.is_empty(), "{}", unreachable.join("; "));
+    if ids.is_empty() {
+        bail!(NotChecked("a bootstrap server answers, but lists no brokers to try".into()));
+    }
+    Ok(format!("brokers {ids:?}"))
+}
+
+fn check_broker_ports(config: &VirtualCluster, ids: &[i32]) -> anyhow::Result<()> {
     for gateway in config.gateways.iter().filter(|gateway| gateway.sni.is_none()) {
         let mut owners = HashMap::new();
-        for &id in &ids {
+        for &id in ids {
             let Some(port) = gateway.port_of(id) else {
                 bail!(
                     "broker {id} is missing from the nodeIds of the gateway on {}",
@@ -120,5 +177,5 @@ async fn check_brokers(config: &VirtualCluster, cluster: &Cluster) -> anyhow::Re
             }
         }
     }
-    Ok(format!("brokers {ids:?}"))
+    Ok(())
 }

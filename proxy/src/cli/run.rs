@@ -28,6 +28,10 @@ pub(super) fn run(args: Args, registry: &Registry) -> anyhow::Result<()> {
                 _ = hangup.recv() => server.reload(&source, registry).await,
             }
         }
+        tokio::select! {
+            () = server.leave_load_balancer() => {}
+            () = stop.received() => {}
+        }
         anyhow::ensure!(server.stop().await, "stopped with events undelivered");
         Ok(())
     })

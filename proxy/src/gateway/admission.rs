@@ -27,6 +27,9 @@ pub(super) fn record_refusal(refusal: Refusal, recorder: &mut Recorder) -> Optio
     Some(match refusal {
         Refusal::TurnedAway(TurnedAway { limit, unrecorded }) => {
             telemetry::turned_away(limit).increment(1);
+            crate::diagnostics::warn_rarely(format!(
+                "connections are turned away: limits.{limit} is reached"
+            ));
             let others = match unrecorded? {
                 0 => String::new(),
                 count => format!("; {count} earlier refusals have no events"),

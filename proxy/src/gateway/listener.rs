@@ -99,6 +99,7 @@ impl Listener {
                 }
                 Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
+                    kwitness_emitters::telemetry::accept_pauses().increment(1);
                     crate::diagnostics::warn_rarely(format!(
                         "accepting connections is paused: {error}"
                     ));

@@ -12,6 +12,7 @@ mod read_ahead;
 mod relay;
 mod side;
 mod site;
+mod tls_reload;
 mod upstream;
 mod workers;
 

@@ -1,5 +1,7 @@
 //! Starts a proxy and stops it.
 
+mod changes;
+mod readiness;
 mod reload;
 
 use std::sync::Arc;
@@ -12,6 +14,7 @@ use kwitness_events::*;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::task::JoinSet;
 
+pub use self::readiness::Readiness;
 use crate::gateway::{self, Shared, Workers};
 use crate::plan::{Plan, host_name};
 
@@ -22,6 +25,7 @@ const CLOSING: Duration = Duration::from_millis(500);
 pub struct Server {
     plan: Plan,
     shared: Arc<Shared>,
+    readiness: Arc<Readiness>,
     listeners: JoinSet<()>,
 }
 
@@ -49,10 +53,12 @@ impl Server {
         let bus = Bus::start(options, build(plan.emitters.iter(), &plan.context)?, |startup| {
             (startup.host_name, startup.version, startup.config_digest) =
                 (host_name(), VERSION.into(), plan.digest.clone());
+            report_crash(startup);
         })?;
 
         let shared = Shared::new(bus, plan.rules.clone(), config.limits.clone());
-        let mut server = Self { plan, shared, listeners: JoinSet::new() };
+        let readiness = Readiness::new(shared.clone(), &plan);
+        let mut server = Self { plan, shared, readiness, listeners: JoinSet::new() };
         match server.listen(metrics) {
             Ok(()) => Ok(server),
             Err(error) => {
@@ -101,7 +107,9 @@ impl Server {
             }
         }
         tracing::info!("ready; metrics are at http://{}/metrics", management.local_addr()?);
-        tokio::spawn(crate::management::serve(management, self.shared.clone(), metrics));
+        tokio::spawn(self.readiness.clone().watch_journal());
+        let (shared, readiness) = (self.shared.clone(), self.readiness.clone());
+        tokio::spawn(crate::management::serve(management, shared, readiness, metrics));
         Ok(())
     }
 
@@ -113,13 +121,27 @@ impl Server {
                 .await;
     }
 
+    /// Fails `/readyz` but goes on serving for `drainDelay`. A load balancer needs several failed
+    /// checks before it stops sending connections, and those would be refused by closed ports.
+    pub async fn leave_load_balancer(&self) {
+        self.readiness.announce_shutdown();
+        let delay = self.plan.config.drain_delay.0;
+        if !delay.is_zero() {
+            tracing::info!("not ready; serving for {delay:?} more, or until a second signal");
+            tokio::time::sleep(delay).await;
+        }
+    }
+
     /// Drains and flushes within `shutdownTimeout`. Returns whether no event was lost.
     pub async fn stop(mut self) -> bool {
         let (now, allowance) = (Instant::now(), self.plan.config.shutdown_timeout.0);
         let drained_by = now + allowance / 2;
         tracing::info!("shutting down");
+        self.readiness.announce_shutdown();
         // An emitter that goes through a gateway needs the ports to the end; all others are turned away.
-        if !self.shared.carries_own_emitter.load(Ordering::Relaxed) {
+        let needs_ports = self.shared.carries_own_emitter.load(Ordering::Relaxed)
+            || self.plan.emitters.iter().any(|emitter| self.plan.is_through_own_gateway(emitter));
+        if !needs_ports {
             self.listeners.shutdown().await;
         }
         self.shared.drain(drained_by);
@@ -152,12 +174,25 @@ fn build<'a>(
     emitters.map(|emitter| Ok((emitter.config.name.clone(), emitter.build(context)?))).collect()
 }
 
+fn report_crash(startup: &ProxyStartup) {
+    let has_crashed = startup.previous_shutdown == Some(Ending::Crash);
+    telemetry::previous_run_crashed().set(u8::from(has_crashed));
+    if has_crashed {
+        tracing::warn!("the previous process on this journal ended without a shutdown");
+    }
+}
+
 fn install_metrics() -> anyhow::Result<PrometheusHandle> {
     let handle = PrometheusBuilder::new()
         .install_recorder()
         .context("cannot install the metrics recorder")?;
     telemetry::describe();
     telemetry::build_info(VERSION).set(1);
+    telemetry::start_time().set(Timestamp::now().millis() as f64 / 1e3);
+    telemetry::last_reload_successful().set(1);
+    telemetry::restart_needed().set(0);
+    telemetry::journal_stalled().set(0);
+    telemetry::accept_pauses().increment(0);
     telemetry::journal_errors().increment(0);
     telemetry::key_reload_errors().increment(0);
     for reason in ["queue_full", "stopping"].into_iter().chain(gateway::CONNECTION_LIMITS) {
