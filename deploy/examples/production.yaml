@@ -1,6 +1,7 @@
 # The trail goes to a file and to a topic on a separate, secured cluster.
 version: 1
-instanceName: ${HOSTNAME:-edge-1}
+instanceName: ${HOSTNAME}             # each replica needs a name of its own
+drainDelay: 10s                       # time for the load balancer to see /readyz fail
 management:
   listen: 0.0.0.0:9190
 virtualClusters:
@@ -11,6 +12,7 @@ virtualClusters:
       - listen: 0.0.0.0:9192
         advertisedHost: kafka-proxy.example.com
         brokerPorts: 9193-9224
+        proxyProtocol: {trusted: [10.0.0.2, 10.0.0.3]}   # the load balancers
 audit:
   journal: {dir: /var/lib/kwitness/journal, maxSize: 10GiB}
   signingKey: audit.key               # from `kwitness keygen audit.key`

@@ -1,5 +1,7 @@
 # The configuration of the replicas. kustomization.yaml turns it into a ConfigMap.
 instanceName: ${POD_NAME}
+# Time for the Service to stop sending new connections after SIGTERM.
+drainDelay: 10s
 management:
   listen: 0.0.0.0:9190
 virtualClusters:

@@ -16,6 +16,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      # More than drainDelay plus shutdownTimeout.
       terminationGracePeriodSeconds: 40
       securityContext:
         runAsNonRoot: true
@@ -43,10 +44,6 @@ spec:
           readinessProbe:
             httpGet: {path: /readyz, port: management}
             periodSeconds: 2
-          lifecycle:
-            # Time for the Service to stop sending new connections.
-            preStop:
-              exec: {command: [sleep, "5"]}
           resources:
             requests: {cpu: 500m, memory: 256Mi}
             limits: {memory: 1Gi}

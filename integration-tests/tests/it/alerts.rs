@@ -149,3 +149,20 @@ fn stray_requests_to_the_management_port_are_events_within_a_rate() {
     assert_fields!(requests[0], {"path": "/admin", "method": "GET", "status": 404, "outcome": "notFound"});
     assert!(requests.len() as u64 + last["suppressed"].as_u64().unwrap() <= sent);
 }
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn every_alert_is_tested_and_documented() {
+    let read = |path: &str| fs::read_to_string(repository().join(path)).unwrap();
+    let (tests, docs) = (read("deploy/prometheus/alerts.test.yml"), read("docs/deployment.md"));
+    let alerts = read("deploy/prometheus/alerts.yml");
+    let names: Vec<_> =
+        alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: Kwitness")).collect();
+    assert!(names.contains(&"Down"));
+    for name in names {
+        assert!(tests.contains(&format!("- alertname: Kwitness{name}\n")), "{name} has no test");
+        assert!(docs.contains(&format!("`{name}`")), "{name} is not in docs/deployment.md");
+    }
+    let tests = repository().join("deploy/prometheus/alerts.test.yml");
+    run(Command::new("promtool").args(["test", "rules"]).arg(tests));
+}

@@ -1,4 +1,4 @@
-//! The PROXY protocol.
+//! Behind a load balancer: the PROXY protocol, rolling restarts and health checks.
 
 use std::io::Write;
 
@@ -6,9 +6,11 @@ use kwitness_integration_tests::haproxy::HaProxy;
 use kwitness_integration_tests::kafka::{Kafka, Listener::Open};
 use kwitness_integration_tests::librdkafka::Rd;
 use kwitness_integration_tests::proxy::Launch;
-use kwitness_integration_tests::raw::{Raw, metadata, socket};
+use kwitness_integration_tests::raw::{Raw, Topic, batch, metadata, socket};
 use kwitness_integration_tests::trail::{Trail, offsets_of};
 use kwitness_integration_tests::*;
+use rdkafka::mocking::MockCluster;
+use rustix::process::Signal;
 
 const V1: &[u8] = b"PROXY TCP4 203.0.113.9 198.51.100.1 4711 9192\r\n";
 
@@ -90,7 +92,7 @@ fn clients_carry_on_behind_haproxy_when_one_of_two_proxies_stops() {
         let producer = rd.producer();
         let mut written = rd.send(&producer, &topic.name, 3, 600);
         proxies[0].wait_for("Read", 1);
-        proxies[0].signal(rustix::process::Signal::TERM);
+        proxies[0].signal(Signal::TERM);
         written.extend(rd.send(&producer, &topic.name, 3, 300));
         assert!(proxies[0].wait().success());
         written.extend(rd.send(&producer, &topic.name, 3, 300));
@@ -122,4 +124,75 @@ fn clients_carry_on_behind_haproxy_when_one_of_two_proxies_stops() {
     for event in ["Write", "Read"] {
         assert_eq!(both.offsets(event, &topic.name), offsets_of(&written));
     }
+}
+
+fn replica(target: &str, front: u16) -> Launch {
+    Launch::new(target)
+        .gateway("proxyProtocol.trusted", "127.0.0.1")
+        .gateway("advertisedHost", "127.0.0.1")
+        .gateway("advertisedPort", &front.to_string())
+}
+
+#[test]
+#[ignore = "needs HAProxy"]
+fn a_rolling_restart_behind_the_example_haproxy_fails_no_connection() {
+    let (broker, front) = (scripted::agreeable(), free_ports(33));
+    let mut proxies = [(); 2].map(|()| replica(&broker, front).set("drainDelay", "1h").start());
+    // Without retries, HAProxy cannot hide a connection that a replica refuses.
+    let config = HaProxy::example(front, [&proxies[0], &proxies[1]]);
+    assert!(config.contains("retries 3"));
+    let haproxy = HaProxy::run(&config.replace("retries 3", "retries 0"));
+    let mut served = 0;
+    let mut connect_until = |what: &str, is_done: &mut dyn FnMut() -> bool| {
+        wait_until(what, || {
+            // Two, so that the round robin reaches each replica that is in use.
+            for _ in 0..2 {
+                Raw::connect(&format!("127.0.0.1:{front}")).call(12, &metadata(&[]));
+                served += 1;
+            }
+            is_done()
+        })
+    };
+    for (proxy, name) in proxies.iter_mut().zip(["edge-1", "edge-2"]) {
+        proxy.signal(Signal::TERM);
+        connect_until("HAProxy to take it out", &mut || !haproxy.is_up(name));
+        // The second signal stands for the end of the delay, however slow the machine is.
+        proxy.stop();
+        connect_until("the other replica alone", &mut || true);
+        proxy.restart();
+        connect_until("HAProxy to take it back", &mut || haproxy.is_up(name));
+    }
+    let accepted = || proxies.iter().map(|proxy| proxy.trail().of("ClientAccept").len());
+    wait_until("an event for each connection", || accepted().sum::<usize>() == served);
+}
+
+#[test]
+#[ignore = "needs HAProxy"]
+fn an_emitter_behind_its_own_load_balancer_recovers_from_a_full_queue() {
+    let (cluster, front) = (MockCluster::new(1).unwrap(), free_ports(33));
+    cluster.create_topic("kwitness-audit", 1, 1).unwrap();
+    cluster.broker_down(1).unwrap();
+    let mut proxy = replica(&cluster.bootstrap_servers(), front)
+        .set("audit.queueSize", "4KiB")
+        .set("audit.emitters", &format!("[log, kafka: {{bootstrapServers: '127.0.0.1:{front}'}}]"))
+        .start();
+    // Both of the example's servers are this one replica, so there is no other way in.
+    let _haproxy = HaProxy::run(&HaProxy::example(front, [&proxy, &proxy]));
+    // Each connection that finds no broker adds events.
+    wait_until("a full queue", || {
+        drop(socket(&format!("127.0.0.1:{front}")));
+        proxy.metric("kwitness_traffic_held") == 1.0
+    });
+    let (status, body) = proxy.get("/readyz");
+    assert!(status == 200 && body.starts_with("ready for emitters only"), "{status} {body}");
+    assert!(body.contains("emitter kafka has filled the queue"), "{body}");
+
+    cluster.broker_up(1).unwrap();
+    cluster.create_topic("t", 1, 1).unwrap();
+    wait_until("recovery", || proxy.get("/readyz") == (200, "ready\n".into()));
+    Raw::connect(&format!("127.0.0.1:{front}"))
+        .call(7, &Topic::named("t").produce(0, batch(0, 1, 1)));
+    let trail = proxy.stop();
+    assert_eq!(trail.of("Write").len(), 1);
+    assert_eq!(Rd::to(&cluster.bootstrap_servers()).audit_topic("kwitness-audit").0, trail);
 }
