@@ -171,8 +171,9 @@ fn a_rolling_restart_behind_the_example_haproxy_fails_no_connection() {
 fn an_emitter_behind_its_own_load_balancer_recovers_from_a_full_queue() {
     let (cluster, front) = (MockCluster::new(1).unwrap(), free_ports(33));
     cluster.create_topic("kwitness-audit", 1, 1).unwrap();
-    cluster.broker_down(1).unwrap();
-    let mut proxy = replica(&cluster.bootstrap_servers(), front)
+    // The cluster is out of reach until something forwards this address to it.
+    let target = format!("127.0.0.1:{}", free_ports(1));
+    let mut proxy = replica(&target, front)
         .set("audit.queueSize", "4KiB")
         .set("audit.emitters", &format!("[log, kafka: {{bootstrapServers: '127.0.0.1:{front}'}}]"))
         .start();
@@ -187,7 +188,8 @@ fn an_emitter_behind_its_own_load_balancer_recovers_from_a_full_queue() {
     assert!(status == 200 && body.starts_with("ready for emitters only"), "{status} {body}");
     assert!(body.contains("emitter kafka has filled the queue"), "{body}");
 
-    cluster.broker_up(1).unwrap();
+    let forward = format!("listen kafka\nbind {target}\nserver a {}", cluster.bootstrap_servers());
+    let _forwarder = HaProxy::start("", &forward);
     cluster.create_topic("t", 1, 1).unwrap();
     wait_until("recovery", || proxy.get("/readyz") == (200, "ready\n".into()));
     Raw::connect(&format!("127.0.0.1:{front}"))

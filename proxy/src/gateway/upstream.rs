@@ -119,13 +119,11 @@ impl Cluster {
     }
 
     /// False while `kwitness_cluster_reachable` is 0.
-    #[allow(dead_code)]
     pub fn is_reachable(&self) -> bool {
         self.health.is_reachable()
     }
 
     /// Whether one broker answers ApiVersions, with TLS if it is configured. The error is the cause.
-    #[allow(dead_code)]
     pub async fn try_broker(&self, address: &Address) -> Result<(), String> {
         let server = Server { address: address.clone(), node_id: None };
         self.dialer.reach(server, probe::Answers).await.map(drop).map_err(|failure| failure.reason)

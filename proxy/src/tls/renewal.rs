@@ -55,7 +55,6 @@ impl<T> Renewable<T> {
     }
 
     /// For a reload: serves what `newer` has loaded, and follows its files from now on.
-    #[allow(dead_code)]
     pub fn take_over(&self, newer: &Self) {
         let (mut state, wanted) = (self.state.lock(), newer.state.lock());
         (state.load, state.files) = (wanted.load.clone(), wanted.files.clone());
