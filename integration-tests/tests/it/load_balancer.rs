@@ -34,7 +34,7 @@ fn a_trusted_header_gives_the_real_client_however_it_is_cut() {
             &*pki::handshake(stream, "localhost", None).unwrap().call(12, &metadata(&[])).brokers
                 [0]
             .host,
-            "198.51.100.1"
+            "localhost"
         );
         let accept = wait_for("the event", || proxy.trail().with("viaAddress", &*via).0.pop());
         assert_fields!(accept, {"event": "ClientAccept", "peerAddress": "203.0.113.9:4711"});
@@ -46,6 +46,16 @@ fn a_trusted_header_gives_the_real_client_however_it_is_cut() {
             .unwrap()
             .contains("no valid PROXY protocol header")
     );
+}
+
+#[test]
+fn without_tls_the_address_that_the_client_dialled_is_advertised() {
+    let broker =
+        scripted::serve(|mut call| call.answer(&scripted::listing(&[(0, "127.0.0.1", 1)])));
+    let proxy = Launch::new(&broker).gateway("proxyProtocol.trusted", "127.0.0.1").start();
+    let mut client = Raw::connect(&proxy.address());
+    client.write(V1);
+    assert_eq!(&*client.call(12, &metadata(&[])).brokers[0].host, "198.51.100.1");
 }
 
 #[test]
