@@ -139,6 +139,16 @@ impl Kafka {
             .collect()
     }
 
+    /// The file that one broker logs to.
+    pub fn log_file(&self, node_id: i32) -> PathBuf {
+        self.file(node_id, "log")
+    }
+
+    /// One broker's `log.dirs`, with a folder for each partition.
+    pub fn data_folder(&self, node_id: i32) -> PathBuf {
+        self.file(node_id, "data")
+    }
+
     /// The principals that the authorizers have logged in decisions on a topic.
     pub fn principals_on(&self, topic: &str) -> Vec<String> {
         let log = self.log();
