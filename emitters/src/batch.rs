@@ -1,4 +1,4 @@
-use kwitness_events::{Head, Line};
+use kwitness_events::{Head, Kind, Line};
 use uuid::Uuid;
 
 /// Events of one process, in order.
@@ -10,6 +10,9 @@ pub struct Batch {
     pub(crate) lines: Vec<u8>,
     /// Set when the emitter takes a subset, or another format.
     pub(crate) shape: Option<Shape>,
+    /// Events from further on in the queue, for an emitter that has asked for some in order to
+    /// learn whether its destination refuses everything. They will come again in their turn.
+    pub(crate) later: Option<Box<Batch>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,6 +71,12 @@ impl<'a> Record<'a> {
     /// The few fields by which an event is counted and routed.
     pub fn head(&self) -> serde_json::Result<Head<'a>> {
         Head::parse(self.json)
+    }
+
+    /// Whether it is an `EventsDropped` or a `Checkpoint`. Reporting the loss of one makes another.
+    pub(crate) fn is_bookkeeping(&self) -> bool {
+        let kinds = [Kind::EventsDropped.name(), Kind::Checkpoint.name()];
+        self.head().is_ok_and(|head| kinds.contains(&head.event))
     }
 
     /// The whole event, typed. It fails where a rule has omitted a field that the type requires.

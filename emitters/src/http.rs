@@ -1,17 +1,19 @@
 //! The `http` emitter: batches of events in POST requests.
 
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::time::Duration;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, bail};
 use kwitness_config::{ClientTls, Error, FilePath, Interval, Secret, Settings};
 use serde::Deserialize;
 use ureq::http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER};
-use ureq::http::{HeaderMap, HeaderValue};
+use ureq::http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
 
-use crate::remote::{self, Failure, Headers, OnReject};
-use crate::{Batch, Context, Delivery, Emitter, EmitterFactory, Record, outbound};
+use crate::http_client::{address, http_agent};
+use crate::remote::{self, Headers};
+use crate::sender::{Failure, OnReject, Sender};
+use crate::{Batch, Context, Delivery, Emitter, EmitterFactory, Record, Unchecked};
 
 pub(crate) struct Factory;
 
@@ -49,19 +51,31 @@ impl EmitterFactory for Factory {
             settings,
             &config.url,
             &config.tls,
-            Headers::new(&config.headers, &config.headers_file),
+            Headers::new(&config.url, &config.headers, &config.headers_file),
         )
         .map(|()| config)
     }
 
+    /// Sends HEAD, which stores nothing. It tries the route, TLS and often the credentials.
     fn probe(&self, config: &Config, _: &Context) -> anyhow::Result<()> {
-        remote::probe(&config.url)
+        let headers =
+            Headers::new(&config.url, &config.headers, &config.headers_file)?.current()?;
+        let answer = Client::new(config)?
+            .exchange(Method::HEAD, &headers, ())
+            .map_err(|failure| anyhow!(failure.cause))?;
+        let status = answer.status;
+        if matches!(status.as_u16(), 401 | 407 | 502..=504) {
+            bail!(answer.text);
+        }
+        let finding = "only a real event shows whether it accepts events";
+        Err(Unchecked(format!("the server answers HEAD with {status}, but {finding}")).into())
     }
 
     fn build(&self, config: &Config, _: &Context) -> anyhow::Result<Box<dyn Emitter>> {
         Ok(Box::new(Http {
-            agent: None,
-            headers: Headers::new(&config.headers, &config.headers_file)?,
+            client: None,
+            headers: Headers::new(&config.url, &config.headers, &config.headers_file)?,
+            sender: Sender::new(config.on_reject),
             config: config.clone(),
         }))
     }
@@ -70,17 +84,14 @@ impl EmitterFactory for Factory {
 struct Http {
     config: Config,
     headers: Headers,
+    sender: Sender,
     /// Made anew after a failure, which picks up renewed certificates.
-    agent: Option<ureq::Agent>,
+    client: Option<Client>,
 }
 
 impl Emitter for Http {
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
-        let timeout = self.config.timeout.unwrap_or(Interval::seconds(30)).0;
-        let agent = self
-            .agent
-            .take()
-            .map_or_else(|| outbound::http_agent(&self.config.tls, timeout), Ok)?;
+        let client = self.client.take().map_or_else(|| Client::new(&self.config), Ok)?;
         let (body, content_type) = match (self.config.body, batch.media_type()) {
             (None | Some(Body::Array), "application/cloudevents+json") => {
                 (Body::Array, "application/cloudevents-batch+json")
@@ -93,57 +104,83 @@ impl Emitter for Http {
         headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(content_type));
         headers
             .extend(self.config.gzip.then(|| (CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
-        let records: Vec<_> = batch.records().collect();
-        remote::deliver(&records, self.config.on_reject, delivery, &mut |records| {
-            self.post(&agent, &headers, body, records)
+        self.sender.deliver(batch, delivery, &mut |records| {
+            let bytes = encode(body, self.config.gzip, records)
+                .map_err(|error| Failure::new(error.to_string()))?;
+            let answer = client.exchange(Method::POST, &headers, bytes)?;
+            match answer.status.as_u16() {
+                200..300 => Ok(()),
+                400 | 413 | 422 => Err(Failure::refusal(answer.text)),
+                _ => Err(Failure { wait: answer.wait, ..Failure::new(answer.text) }),
+            }
         })?;
-        self.agent = Some(agent);
+        self.client = Some(client);
         Ok(())
     }
 }
 
-impl Http {
-    fn post(
-        &self,
-        agent: &ureq::Agent,
-        headers: &HeaderMap,
-        body: Body,
-        records: &[Record],
-    ) -> Result<(), Failure> {
-        let passing = |error: anyhow::Error| Failure::Passing(error, None);
-        let request =
-            headers.iter().fold(agent.post(&self.config.url), |request, (name, value)| {
-                request.header(name, value)
-            });
-        let bytes = self.encode(body, records).map_err(|error| passing(error.into()))?;
-        let mut response = request.send(&bytes).map_err(|error| passing(error.into()))?;
-        // Reading to the end lets the connection be used again.
-        let _ = response.body_mut().with_config().limit(1 << 20).read_to_vec();
-        let (status, answer) =
-            (response.status(), format!("the server answers {}", response.status()));
-        match status.as_u16() {
-            200..300 => Ok(()),
-            400 | 413 | 422 => Err(Failure::Rejected(answer)),
-            _ => Err(Failure::Passing(
-                anyhow!(answer),
-                response.headers().get(RETRY_AFTER).and_then(retry_after),
-            )),
-        }
+struct Client {
+    agent: ureq::Agent,
+    url: Uri,
+    timeout: Duration,
+}
+
+struct Answer {
+    status: StatusCode,
+    /// A sentence with the status and the start of the body.
+    text: String,
+    wait: Option<Duration>,
+}
+
+impl Client {
+    fn new(config: &Config) -> anyhow::Result<Self> {
+        let timeout = config.timeout.unwrap_or(Interval::seconds(30)).0;
+        Ok(Self { agent: http_agent(&config.tls, timeout)?, url: config.url.parse()?, timeout })
     }
 
-    fn encode(&self, body: Body, records: &[Record]) -> std::io::Result<Vec<u8>> {
-        let payloads: Vec<_> = records.iter().map(|record| record.payload).collect();
-        let plain = match body {
-            Body::Lines => [&payloads.join(&b'\n')[..], b"\n"].concat(),
-            Body::Array => [b"[", &payloads.join(&b',')[..], b"]"].concat(),
-        };
-        if !self.config.gzip {
-            return Ok(plain);
+    fn exchange(
+        &self,
+        method: Method,
+        headers: &HeaderMap,
+        body: impl ureq::AsSendBody,
+    ) -> Result<Answer, Failure> {
+        let mut request = Request::new(body);
+        (*request.method_mut(), *request.uri_mut()) = (method, self.url.clone());
+        *request.headers_mut() = headers.clone();
+        let mut response = self.agent.run(request).map_err(|error| {
+            let address = address(&self.url);
+            Failure::new(match error {
+                ureq::Error::Timeout(_) => {
+                    format!("{address} has not answered within {:?}", self.timeout)
+                }
+                other => format!("the request to {address} fails: {}", other.into_io()),
+            })
+        })?;
+        // Reading to the end lets the connection be used again. The status stands if that fails.
+        let mut body = Vec::new();
+        let _ = response.body_mut().as_reader().take(1 << 20).read_to_end(&mut body);
+        let status = response.status();
+        let mut text = format!("the server answers {status}");
+        if !status.is_success() && !body.trim_ascii().is_empty() {
+            let quote = remote::quote(&String::from_utf8_lossy(&body), &self.url, headers);
+            text = format!("{text}: {quote}");
         }
-        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        encoder.write_all(&plain)?;
-        encoder.finish()
+        Ok(Answer { status, text, wait: response.headers().get(RETRY_AFTER).and_then(retry_after) })
     }
+}
+
+fn encode(body: Body, gzip: bool, records: &[Record]) -> std::io::Result<Vec<u8>> {
+    let payloads: Vec<_> = records.iter().map(|record| record.payload).collect();
+    let plain = match body {
+        Body::Lines => [&payloads.join(&b'\n')[..], b"\n"].concat(),
+        Body::Array => [b"[", &payloads.join(&b',')[..], b"]"].concat(),
+    };
+    if !gzip {
+        return Ok(plain);
+    }
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(&plain)?;
+    encoder.finish()
 }
 
 /// Seconds, or a date.

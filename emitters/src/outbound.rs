@@ -1,7 +1,6 @@
 //! TLS and HTTP for the connections that the proxy opens itself.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use kwitness_config::ClientTls;
 use kwitness_config::material::{Certificates, Fault, Identity};
@@ -13,6 +12,8 @@ use rustls::{
 };
 
 pub use ureq::Agent;
+
+pub use crate::http_client::http_agent;
 
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
@@ -37,27 +38,6 @@ pub fn tls_config(config: &ClientTls) -> Result<ClientConfig, Fault> {
         Some(identity) => builder.with_client_cert_resolver(signer(identity)?),
         None => builder.with_no_client_auth(),
     })
-}
-
-/// It follows no redirect, which could carry credentials elsewhere, and takes no status for an error.
-pub fn http_agent(config: &ClientTls, timeout: Duration) -> Result<ureq::Agent, Fault> {
-    use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
-    let owned = |der: &[u8]| Certificate::from_der(der).to_owned();
-    let roots: Vec<_> = roots(config.cas()?.as_ref()).iter().map(|der| owned(der)).collect();
-    let identity = config.identity()?.map(|identity| {
-        let chain: Vec<_> = identity.chain.der.iter().map(|der| owned(der)).collect();
-        let key = PrivateKey::from_pem(identity.key_pem().as_bytes())
-            .map_err(|error| Fault { key: "key", cause: error.to_string() })?;
-        Ok(ClientCert::new_with_certs(&chain, key))
-    });
-    let tls = TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(provider())
-        .root_certs(RootCerts::new_with_certs(&roots))
-        .client_cert(identity.transpose()?)
-        .build();
-    let agent = ureq::Agent::config_builder().tls_config(tls).timeout_global(Some(timeout));
-    let agent = agent.user_agent(concat!("kwitness/", env!("CARGO_PKG_VERSION")));
-    Ok(agent.max_redirects(0).http_status_as_error(false).build().new_agent())
 }
 
 /// `None` gives the system's CAs.

@@ -1,58 +1,19 @@
-//! What the `http` and `otlp` emitters share: their headers, and what they do with a refusal.
+//! What the `http` and `otlp` emitters share: their URL, their headers, and how an answer is quoted.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::Context as _;
 use kwitness_config::{ClientTls, Error, FilePath, Secret, Settings};
-use serde::Deserialize;
+use kwitness_events::text::clipped;
+use ureq::http::header::AUTHORIZATION;
 use ureq::http::{HeaderMap, HeaderName, HeaderValue, Uri};
 
-use crate::{Delivery, Record};
+use crate::http_client::{basic_credentials, user_and_password};
 
-/// Why a collector did not take a request.
-pub(crate) enum Failure {
-    /// It may take the same request later, perhaps not before this long.
-    Passing(anyhow::Error, Option<Duration>),
-    /// It objects to what is in the request.
-    Rejected(String),
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) enum OnReject {
-    #[default]
-    Drop,
-    Retry,
-}
-
-/// Halves a rejected request until the events that are objected to stand alone, and drops only those.
-pub(crate) fn deliver(
-    records: &[Record],
-    on_reject: OnReject,
-    delivery: &Delivery,
-    send: &mut impl FnMut(&[Record]) -> Result<(), Failure>,
-) -> anyhow::Result<()> {
-    anyhow::ensure!(!delivery.is_cancelled(), "stopped");
-    match (send(records), records) {
-        (Ok(()), _) => Ok(()),
-        (Err(Failure::Passing(error, wait)), _) => {
-            delivery.retry_after(wait.unwrap_or_default());
-            Err(error)
-        }
-        (Err(Failure::Rejected(cause)), [_]) if on_reject == OnReject::Retry => {
-            Err(anyhow::anyhow!(cause))
-        }
-        (Err(Failure::Rejected(cause)), [only]) => {
-            delivery.reject(only, &cause);
-            Ok(())
-        }
-        (Err(Failure::Rejected(_)), _) => records
-            .chunks(records.len().div_ceil(2))
-            .try_for_each(|half| deliver(half, on_reject, delivery, send)),
-    }
-}
+const LONGEST_QUOTE: usize = 300;
+/// Masking anything shorter would garble an answer's ordinary words.
+const SHORTEST_SECRET: usize = 5;
 
 /// No error quotes a header's value.
 #[derive(Clone)]
@@ -62,14 +23,20 @@ pub(crate) struct Headers {
 }
 
 impl Headers {
-    pub fn new(fixed: &BTreeMap<String, Secret>, file: &Option<FilePath>) -> anyhow::Result<Self> {
+    /// Credentials in `url` become an `Authorization` header, unless one is given.
+    pub fn new(
+        url: &str,
+        fixed: &BTreeMap<String, Secret>,
+        file: &Option<FilePath>,
+    ) -> anyhow::Result<Self> {
         let fixed = fixed.iter().map(|(name, value)| {
             header(name, &value.0).with_context(|| format!("`{name}` is not a valid header"))
         });
-        Ok(Self {
-            fixed: fixed.collect::<anyhow::Result<_>>()?,
-            file: file.clone().map(|file| file.0),
-        })
+        let mut fixed: HeaderMap = fixed.collect::<anyhow::Result<_>>()?;
+        if let Some(credentials) = url.parse().ok().as_ref().and_then(basic_credentials) {
+            fixed.entry(AUTHORIZATION).or_insert(credentials);
+        }
+        Ok(Self { fixed, file: file.clone().map(|file| file.0) })
     }
 
     /// The file is read each time, so that a renewed token is picked up.
@@ -119,18 +86,19 @@ pub(crate) fn validate(
         .map_err(|fault| settings.error(&format!("tls.{}", fault.key), fault.cause))
 }
 
-/// Whether anything listens there. It sends nothing, since whatever it sent would be stored.
-pub(crate) fn probe(url: &str) -> anyhow::Result<()> {
-    let url: Uri = url.parse()?;
-    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-    let port = url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 });
-    let addresses = std::net::ToSocketAddrs::to_socket_addrs(&(host, port))
-        .with_context(|| format!("cannot resolve {host}"))?;
-    let attempts = addresses
-        .map(|address| std::net::TcpStream::connect_timeout(&address, Duration::from_secs(5)));
-    attempts
-        .reduce(Result::or)
-        .context("no address")?
-        .map(drop)
-        .with_context(|| format!("cannot connect to {host}:{port}"))
+/// The start of a collector's answer, on one line. A collector may repeat the token that it refuses
+/// or the URL that it does not know, so the secrets of the request are masked.
+pub(crate) fn quote(answer: &str, url: &Uri, headers: &HeaderMap) -> String {
+    let password = user_and_password(url).map(|(_, password)| password).unwrap_or_default();
+    let password = String::from_utf8_lossy(&password);
+    let values = headers.values().filter(|value| value.is_sensitive());
+    // The last word of `Bearer TOKEN` is the secret.
+    let tokens = values.filter_map(|value| value.to_str().ok()?.split_whitespace().next_back());
+    let parameters = url.query().into_iter().flat_map(|query| query.split('&'));
+    let secrets = tokens
+        .chain(parameters.map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value)))
+        .chain([&*password, url.path()])
+        .filter(|secret| secret.len() >= SHORTEST_SECRET);
+    let masked = secrets.fold(answer.to_owned(), |text, secret| text.replace(secret, "[redacted]"));
+    clipped(&masked.split_whitespace().collect::<Vec<_>>().join(" "), LONGEST_QUOTE).into_owned()
 }

@@ -25,10 +25,9 @@ impl Shaped {
             || stamp.event == Kind::EventsDropped.name()
                 && Fields::parse(record.json).is_ok_and(|gap| *gap.emitter == self.name)
     }
-}
 
-impl Emitter for Shaped {
-    fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
+    /// The events of `batch` that the emitter takes, in its format. `None` if there are none.
+    fn shape(&self, batch: &Batch, reject: &dyn Fn(&Record, &str)) -> Option<Batch> {
         let media_type =
             self.format.as_ref().map_or(batch.media_type(), |format| format.media_type());
         let (mut lines, mut shape) =
@@ -39,7 +38,7 @@ impl Emitter for Shaped {
                 None => payload.extend_from_slice(record.json),
                 Some(Ok(())) if !payload.contains(&b'\n') => {}
                 Some(outcome) => {
-                    delivery.reject(
+                    reject(
                         &record,
                         &outcome.map_or_else(
                             |error| format!("the format fails: {error}"),
@@ -55,17 +54,25 @@ impl Emitter for Shaped {
             }
             shape.seqs.push(record.seq);
         }
-        let Some(&first_seq) = shape.seqs.first() else { return Ok(()) };
-        self.inner.emit(
-            &Batch {
-                process: batch.process,
-                first_seq,
-                count: shape.seqs.len() as u64,
-                lines,
-                shape: Some(shape),
-            },
-            delivery,
-        )
+        Some(Batch {
+            process: batch.process,
+            first_seq: *shape.seqs.first()?,
+            count: shape.seqs.len() as u64,
+            lines,
+            shape: Some(shape),
+            later: batch
+                .later
+                .as_ref()
+                .and_then(|later| self.shape(later, &|_, _| {}))
+                .map(Box::new),
+        })
+    }
+}
+
+impl Emitter for Shaped {
+    fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
+        let shaped = self.shape(batch, &|record, cause| delivery.reject(record, cause));
+        shaped.map_or(Ok(()), |shaped| self.inner.emit(&shaped, delivery))
     }
 
     fn reopen(&mut self) {

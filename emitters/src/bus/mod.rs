@@ -1,6 +1,8 @@
 //! One ordered stream of events, from every session to every emitter.
 
 mod backlog;
+mod delivery;
+mod health;
 mod outlet;
 mod replace;
 mod sealer;
@@ -23,7 +25,7 @@ use kwitness_events::{Event, Process};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
-pub use self::outlet::Delivery;
+pub use self::delivery::Delivery;
 use self::outlet::Outlet;
 use crate::queue::{Index, Position, Volume};
 

@@ -77,6 +77,9 @@ impl Store {
             .iter()
             .for_each(|outlet| outlet.lag.set(index.count(outlet.position()) as f64));
         drop(index);
+        for outlet in self.shared.outlets().iter().filter(|outlet| !outlet.is_cancelled()) {
+            outlet.health.watch();
+        }
         self.set_blocked(self.is_over_capacity());
         if self.saved.as_ref().is_none_or(|(_, at)| at.elapsed() >= SAVE_EVERY) {
             self.save();

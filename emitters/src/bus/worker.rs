@@ -40,14 +40,14 @@ impl Worker {
         while !self.outlet.is_cancelled() && !self.outlet.is_retired() {
             let position = self.outlet.position();
             match self.reader.next(position) {
-                Ok(Next::Batch(batch, after)) => {
-                    self.deliver(&batch, after);
+                Ok(Next::Batch(mut batch, after)) => {
+                    self.deliver(&mut batch, after);
                     self.let_events_gather(&batch);
                 }
                 Ok(Next::Skip(to, reason)) => self.skip(position, to, reason),
                 Ok(Next::End) => self.wait_for_events(position),
                 Err(error) => {
-                    self.outlet.failing(&format!("cannot read the journal: {error}"));
+                    self.outlet.health.failing(&format!("cannot read the journal: {error}"));
                     self.pause(Duration::from_secs(1));
                 }
             }
@@ -56,8 +56,9 @@ impl Worker {
         self.shared.announce_progress();
     }
 
-    fn deliver(&mut self, batch: &Batch, after: Position) {
+    fn deliver(&mut self, batch: &mut Batch, after: Position) {
         let mut retry = FIRST_RETRY;
+        let mut scout = None;
         while !self.outlet.is_cancelled() {
             if self.outlet.wants_reopening.swap(false, Ordering::Relaxed) {
                 self.emitter.reopen();
@@ -69,12 +70,40 @@ impl Worker {
                     return self.moved();
                 }
                 _ if self.outlet.is_cancelled() => return,
-                Ok(Err(error)) => self.outlet.failing(&format!("{error:#}")),
-                Err(_) => self.outlet.failing("it panicked"),
+                Ok(Err(error)) => self.outlet.health.failing(&format!("{error:#}")),
+                Err(_) => self.outlet.health.failing("it panicked"),
             }
             self.shared.announce_progress();
-            self.pause(retry.max(delivery.wait.get()));
+            if delivery.has_progressed.get() {
+                retry = FIRST_RETRY;
+            }
+            let (wait, wants_later_events) =
+                (delivery.wait.get(), delivery.wants_later_events.get());
+            drop(delivery);
+            self.pause(retry.max(wait));
             retry = LONGEST_RETRY.min(retry * 2);
+            if wants_later_events {
+                batch.later = self.look_ahead(&mut scout, after).map(Box::new);
+            }
+        }
+    }
+
+    /// One of the batches from `start` on: the next on each call, and the first again after the last.
+    fn look_ahead(&self, scout: &mut Option<(Reader, Position)>, start: Position) -> Option<Batch> {
+        let (volume, index) = (&self.shared.volume, &self.shared.index);
+        let (mut reader, mut position) = scout
+            .take()
+            .filter(|(_, position)| *position < index.lock().end())
+            .unwrap_or_else(|| (Reader::new(volume.clone(), index.clone()), start));
+        loop {
+            match reader.next(position).ok()? {
+                Next::Batch(batch, after) => {
+                    *scout = Some((reader, after));
+                    return Some(batch);
+                }
+                Next::Skip(to, _) if to > position => position = to,
+                Next::Skip(..) | Next::End => return None,
+            }
         }
     }
 

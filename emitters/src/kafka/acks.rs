@@ -1,77 +1,63 @@
 //! Follows what librdkafka reports: acknowledgements, failures and connection trouble.
 
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
-use rdkafka::ClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::{ClientContext, Statistics};
 
-use crate::{Context, Delivery};
+use crate::Context;
 
 /// A cluster that takes this long without giving a reason counts as failing.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Acks {
     client_id: String,
-    state: Mutex<State>,
-    settled: Condvar,
+    /// The outcome of each message, with the number that it was sent under.
+    reports: Mutex<Vec<Report>>,
+    reported: Condvar,
+    trouble: Mutex<Option<String>>,
+    has_producer_id: AtomicBool,
 }
 
-#[derive(Default)]
-struct State {
-    outstanding: usize,
-    failure: Option<KafkaError>,
-    trouble: Option<String>,
-}
+pub(super) type Report = (usize, Result<(), KafkaError>);
 
 impl Acks {
     pub fn new(client_id: &str) -> Self {
-        Self { client_id: client_id.into(), state: Mutex::default(), settled: Condvar::new() }
-    }
-
-    pub fn expect_one(&self) {
-        self.state.lock().outstanding += 1;
-    }
-
-    pub fn settle_one(&self) {
-        let mut state = self.state.lock();
-        state.outstanding -= 1;
-        if state.outstanding == 0 {
-            self.settled.notify_one();
+        Self {
+            client_id: client_id.into(),
+            reports: Mutex::default(),
+            reported: Condvar::new(),
+            trouble: Mutex::default(),
+            has_producer_id: AtomicBool::new(false),
         }
+    }
+
+    /// The reports since the last call. It waits up to `wait` for one.
+    pub fn take_reports(&self, wait: Duration) -> Vec<Report> {
+        let mut reports = self.reports.lock();
+        self.reported.wait_while_for(&mut reports, |reports| reports.is_empty(), wait);
+        std::mem::take(&mut reports)
     }
 
     /// The latest connection error, which librdkafka is retrying by itself.
     pub fn take_trouble(&self) -> Option<String> {
-        self.state.lock().trouble.take()
+        self.trouble.lock().take()
     }
 
-    pub fn wait_for_all(&self, delivery: &Delivery) -> anyhow::Result<()> {
-        let mut silent_until = Some(Instant::now() + PATIENCE);
-        let mut state = self.state.lock();
-        loop {
-            if let Some(failure) = state.failure.take() {
-                return Err(failure.into());
-            }
-            if state.outstanding == 0 {
-                return Ok(());
-            }
-            anyhow::ensure!(!delivery.is_cancelled(), "stopped while waiting for acknowledgements");
-            if let Some(trouble) = state.trouble.take() {
-                silent_until = None;
-                delivery.failing(&trouble);
-            } else if silent_until.take_if(|until| *until < Instant::now()).is_some() {
-                delivery
-                    .failing(&format!("the brokers have acknowledged nothing for {PATIENCE:?}"));
-            }
-            self.settled.wait_for(&mut state, Duration::from_millis(100));
-        }
+    /// Whether the brokers have answered InitProducerId. It needs `statistics.interval.ms`.
+    pub fn has_producer_id(&self) -> bool {
+        self.has_producer_id.load(Ordering::Relaxed)
     }
 
     fn without_secret(&self, text: &str) -> String {
-        text.replace(&self.client_id, Context::CLIENT_ID_PREFIX)
+        match self.client_id.is_empty() {
+            true => text.into(),
+            false => text.replace(&self.client_id, Context::CLIENT_ID_PREFIX),
+        }
     }
 }
 
@@ -80,21 +66,25 @@ impl ClientContext for Acks {
         tracing::debug!("librdkafka {facility}: {}", self.without_secret(message));
     }
 
+    fn stats(&self, statistics: Statistics) {
+        let is_assigned = statistics.eos.is_some_and(|eos| eos.idemp_state == "Assigned");
+        self.has_producer_id.store(is_assigned, Ordering::Relaxed);
+    }
+
     fn error(&self, error: KafkaError, reason: &str) {
         // "All brokers are down" follows the error that says why.
         if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
-            self.state.lock().trouble = Some(self.without_secret(reason));
+            *self.trouble.lock() = Some(self.without_secret(reason));
         }
     }
 }
 
 impl ProducerContext for Acks {
-    type DeliveryOpaque = ();
+    type DeliveryOpaque = usize;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
-        if let Err((error, _)) = result {
-            self.state.lock().failure.get_or_insert_with(|| error.clone());
-        }
-        self.settle_one();
+    fn delivery(&self, result: &DeliveryResult<'_>, number: usize) {
+        let outcome = result.as_ref().map(drop).map_err(|(error, _)| error.clone());
+        self.reports.lock().push((number, outcome));
+        self.reported.notify_one();
     }
 }

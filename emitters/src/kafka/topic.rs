@@ -1,60 +1,131 @@
-//! Creates the audit topic when it is missing.
+//! Looks the audit topic up, and creates it when it is missing.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, anyhow, bail};
 use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
-use rdkafka::error::RDKafkaErrorCode;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::metadata::Metadata;
 use rdkafka::producer::Producer as _;
 
+use super::Config;
 use super::acks::{Acks, PATIENCE};
-use super::{Config, Producer};
+use super::producer::Client;
 use crate::Delivery;
 
+const BRIEFLY: Duration = Duration::from_millis(500);
+
 pub(super) fn ensure(
-    producer: &Producer,
-    client: &ClientConfig,
+    client: &Client,
+    settings: &ClientConfig,
     config: &Config,
     delivery: &Delivery,
 ) -> anyhow::Result<()> {
-    // A short first wait reports a refused connection at once; the second suits a distant cluster.
-    let brief = producer.client().fetch_metadata(Some(&config.topic), Duration::from_millis(500));
-    if let (Err(_), Some(trouble)) = (brief, producer.context().take_trouble()) {
-        delivery.failing(&trouble);
+    let metadata = look_up(client, &config.topic, PATIENCE, |cause| delivery.failing(cause))?;
+    match exists(&metadata, &config.topic)? {
+        true => Ok(()),
+        false => create(settings, config, &metadata, false),
     }
-    if exists(producer, &config.topic, PATIENCE)? {
-        return Ok(());
-    }
-    create(client, config).with_context(|| format!("cannot create the topic {}", config.topic))
 }
 
-pub(super) fn exists(producer: &Producer, topic: &str, timeout: Duration) -> anyhow::Result<bool> {
-    let metadata = producer.client().fetch_metadata(Some(topic), timeout).map_err(|error| {
-        anyhow!(
-            "cannot reach the cluster: {}",
-            producer.context().take_trouble().unwrap_or(error.to_string())
-        )
-    })?;
+/// Waits for [`PATIENCE`], and for `limit` in all while the brokers are only slow. `report` hears
+/// of a refused connection at once.
+pub(super) fn look_up(
+    client: &Client,
+    topic: &str,
+    limit: Duration,
+    report: impl Fn(&str),
+) -> anyhow::Result<Metadata> {
+    let (start, mut wait, mut cause) = (Instant::now(), BRIEFLY, None);
+    while start.elapsed() < if cause.is_some() { PATIENCE } else { limit } {
+        match client.client().fetch_metadata(Some(topic), wait) {
+            Ok(metadata) => return Ok(metadata),
+            Err(KafkaError::MetadataFetch(
+                RDKafkaErrorCode::OperationTimedOut | RDKafkaErrorCode::BrokerTransportFailure,
+            )) => {}
+            Err(error) => {
+                let cause = client.context().take_trouble().unwrap_or(error.to_string());
+                bail!("cannot reach the cluster: {cause}");
+            }
+        }
+        // librdkafka reports each cause only once in a while, so the last one is kept.
+        cause = client.context().take_trouble().inspect(|cause| report(cause)).or(cause);
+        wait = PATIENCE;
+    }
+    let cause = cause.unwrap_or_else(|| format!("no broker has answered within {limit:?}"));
+    bail!("cannot reach the cluster: {cause}")
+}
+
+pub(super) fn exists(metadata: &Metadata, topic: &str) -> anyhow::Result<bool> {
     match metadata.topics().first().and_then(|topic| topic.error()).map(RDKafkaErrorCode::from) {
         None | Some(RDKafkaErrorCode::LeaderNotAvailable) => Ok(true),
         Some(RDKafkaErrorCode::UnknownTopicOrPartition) => Ok(false),
+        Some(error @ RDKafkaErrorCode::TopicAuthorizationFailed) => {
+            bail!("the emitter's principal lacks WRITE on the topic {topic}: {error}")
+        }
         Some(error) => bail!("cannot use the topic {topic}: {error}"),
     }
 }
 
-fn create(client: &ClientConfig, config: &Config) -> anyhow::Result<()> {
-    let admin: AdminClient<_> =
-        client.create_with_context(Acks::new(client.get("client.id").unwrap_or_default()))?;
+/// What the topic's metadata says of why nothing is acknowledged. It is an error if waiting is of no use.
+pub(super) fn diagnose(client: &Client, topic: &str) -> Result<Option<String>, String> {
+    let Ok(metadata) = client.client().fetch_metadata(Some(topic), BRIEFLY) else {
+        return Ok(None);
+    };
+    if !exists(&metadata, topic).map_err(|error| error.to_string())? {
+        return Err("the topic no longer exists".into());
+    }
+    let mut partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+    Ok(partitions.find_map(|partition| {
+        let (id, in_sync, all) =
+            (partition.id(), partition.isr().len(), partition.replicas().len());
+        let state = match partition.leader() {
+            ..0 => "no leader".into(),
+            _ if in_sync < all => format!("{in_sync} of {all} replicas in sync"),
+            _ => return None,
+        };
+        Some(format!("the brokers acknowledge nothing, and partition {id} of {topic} has {state}"))
+    }))
+}
+
+/// With `validate_only`, the brokers say whether they would create it.
+pub(super) fn create(
+    settings: &ClientConfig,
+    config: &Config,
+    cluster: &Metadata,
+    validate_only: bool,
+) -> anyhow::Result<()> {
+    let context = || format!("the topic {} is missing and cannot be created", config.topic);
+    let acks = Acks::new(settings.get("client.id").unwrap_or_default());
+    let admin: AdminClient<_> = settings.create_with_context(acks).with_context(context)?;
     let or_broker_default = |number: Option<u16>| number.map_or(-1, i32::from);
     let replication = TopicReplication::Fixed(or_broker_default(config.replication_factor));
     let mut topic = NewTopic::new(&config.topic, or_broker_default(config.partitions), replication);
     topic.config =
         config.topic_config.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
-    let options =
-        AdminOptions::new().request_timeout(Some(PATIENCE * 2)).operation_timeout(Some(PATIENCE));
-    match futures_executor::block_on(admin.create_topics([&topic], &options))?.pop() {
-        Some(Err((_, RDKafkaErrorCode::TopicAlreadyExists)) | Ok(_)) | None => Ok(()),
-        Some(Err((_, error))) => Err(error.into()),
-    }
+    let options = AdminOptions::new()
+        .request_timeout(Some(PATIENCE * 2))
+        .operation_timeout(Some(PATIENCE))
+        .validate_only(validate_only);
+    let results = futures_executor::block_on(admin.create_topics([&topic], &options));
+    let Some(Err((_, error))) = results.with_context(context)?.pop() else { return Ok(()) };
+    let cause = match error {
+        RDKafkaErrorCode::TopicAlreadyExists => return Ok(()),
+        RDKafkaErrorCode::TopicAuthorizationFailed
+        | RDKafkaErrorCode::ClusterAuthorizationFailed => {
+            format!("the emitter's principal lacks CREATE on it: {error}")
+        }
+        RDKafkaErrorCode::InvalidReplicationFactor => {
+            let brokers = cluster.brokers().len();
+            let wanted = config.replication_factor.map_or_else(
+                || "default.replication.factor asks for more replicas".into(),
+                |count| format!("replicationFactor asks for {count} replicas"),
+            );
+            format!("{wanted}, and the number of brokers is {brokers}: {error}")
+        }
+        RDKafkaErrorCode::InvalidConfig => format!("the brokers refuse its topicConfig: {error}"),
+        _ => error.to_string(),
+    };
+    Err(anyhow!(cause).context(context()))
 }

@@ -1,45 +1,77 @@
-use std::fs::File;
+//! Appends to a log file, and follows its path when the file is rotated, moved or deleted.
+//!
+//! An open file that has been deleted still takes writes, which nobody will ever read. So the
+//! emitter compares the path with the open file before each write, and looks again afterwards.
+
+use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
 
+use super::permissions::{self, Mode};
 use super::rotation::Rotation;
 use crate::{Batch, Delivery, Emitter};
 
 /// Longer than any event.
 const LONGEST_LINE: u64 = 4 << 20;
+/// logrotate moves a file and then creates its successor, and must not find one there already. So
+/// a moved file is written for this long before the emitter creates the successor itself.
+const MOVE_GRACE: Duration = Duration::from_secs(1);
 
 pub(super) struct LogFile {
     path: PathBuf,
     /// `None` when it is to be opened again.
     file: Option<File>,
+    /// The file that was open before. A new one gets its group and mode.
+    predecessor: Option<Metadata>,
+    /// When the open file was first seen to have been moved away.
+    moved_at: Option<Instant>,
     rotation: Option<Rotation>,
+    mode: Option<Mode>,
     syncs: bool,
     /// How much of the batch in hand is written, when it spans files.
     written: usize,
 }
 
 impl LogFile {
-    pub fn open(path: &Path, rotation: Option<Rotation>, syncs: bool) -> anyhow::Result<Self> {
-        let file = open(path).with_context(|| format!("cannot open {}", path.display()))?;
-        Ok(Self { path: path.into(), file: Some(file), rotation, syncs, written: 0 })
+    pub fn open(
+        path: &Path,
+        rotation: Option<Rotation>,
+        mode: Option<Mode>,
+        syncs: bool,
+    ) -> anyhow::Result<Self> {
+        let file =
+            open(path, mode, None).with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(Self {
+            path: path.into(),
+            file: Some(file),
+            predecessor: None,
+            moved_at: None,
+            rotation,
+            mode,
+            syncs,
+            written: 0,
+        })
     }
 
-    fn write(&mut self, lines: &[u8]) -> io::Result<()> {
+    fn write(&mut self, lines: &[u8], delivery: &Delivery) -> io::Result<()> {
         while let Some(rest @ [_, ..]) = lines.get(self.written..) {
+            self.follow_path()?;
             let file = match &mut self.file {
                 Some(file) => file,
-                closed => closed.insert(open(&self.path)?),
+                closed => closed.insert(open(&self.path, self.mode, self.predecessor.as_ref())?),
             };
             let before = file.metadata()?;
-            let part =
-                self.rotation.as_ref().map_or(rest, |rotation| rotation.fitting(&before, rest));
-            if let (Some(rotation), []) = (&self.rotation, part) {
+            // A file that was moved away is no longer the emitter's to rotate.
+            let rotation = self.rotation.as_ref().filter(|_| self.moved_at.is_none());
+            let part = rotation.map_or(rest, |rotation| rotation.fitting(&before, rest));
+            if let (Some(rotation), []) = (rotation, part) {
                 file.sync_data()?;
-                self.file = None;
                 rotation.rotate(&self.path)?;
+                self.close();
                 continue;
             }
             // Pipes and devices cannot be synced.
@@ -51,29 +83,70 @@ impl LogFile {
                 let _ = file.set_len(before.len());
                 return Err(error);
             }
+            if file.metadata()?.nlink() == 0 && is_at(&self.path, &before) != Some(true) {
+                return Err(io::Error::other("it was deleted while it was being written"));
+            }
             self.written += part.len();
+            delivery.progressed();
         }
         self.written = 0;
         Ok(())
     }
+
+    /// Closes the file if the path no longer leads to it.
+    fn follow_path(&mut self) -> io::Result<()> {
+        let Some(open) = self.file.as_ref().map(File::metadata) else { return Ok(()) };
+        // A network file system answers with an error for a file that another host has deleted.
+        let open = open.inspect_err(|_| self.file = None)?;
+        match is_at(&self.path, &open) {
+            Some(true) => self.moved_at = None,
+            _ if open.nlink() == 0 => {
+                tracing::warn!("{} was deleted, and is opened anew", self.path.display());
+                self.close();
+            }
+            None if self.moved_at.get_or_insert_with(Instant::now).elapsed() < MOVE_GRACE => {}
+            _ => self.close(),
+        }
+        Ok(())
+    }
+
+    fn close(&mut self) {
+        let closed = self.file.take().and_then(|file| file.metadata().ok());
+        self.predecessor = closed.filter(Metadata::is_file).or(self.predecessor.take());
+        self.moved_at = None;
+    }
 }
 
 impl Emitter for LogFile {
-    fn emit(&mut self, batch: &Batch, _: &Delivery) -> anyhow::Result<()> {
-        self.write(batch.lines()).with_context(|| format!("cannot write {}", self.path.display()))
+    fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
+        self.write(batch.lines(), delivery)
+            .with_context(|| format!("cannot write {}", self.path.display()))
     }
 
     fn reopen(&mut self) {
-        self.file = None;
+        self.close();
     }
 }
 
-fn open(path: &Path) -> io::Result<File> {
+/// Whether `path` leads to this file. `None` if it leads nowhere.
+fn is_at(path: &Path, file: &Metadata) -> Option<bool> {
+    let found = fs::metadata(path).ok()?;
+    Some((found.dev(), found.ino()) == (file.dev(), file.ino()))
+}
+
+fn open(path: &Path, mode: Option<Mode>, predecessor: Option<&Metadata>) -> io::Result<File> {
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    std::fs::create_dir_all(folder)?;
+    fs::create_dir_all(folder)?;
+    let is_new = !path.exists();
     let mut file = File::options().create(true).append(true).mode(0o600).open(path)?;
     if file.metadata()?.is_file() {
+        if let Some(predecessor) = predecessor.filter(|_| is_new) {
+            permissions::inherit(&file, predecessor);
+        }
+        if let Some(Err(error)) = mode.map(|mode| mode.apply(&file)) {
+            tracing::warn!("cannot set the mode of {}: {error}", path.display());
+        }
         mend_last_line(path, &mut file)?;
         let _ = File::open(folder).and_then(|folder| folder.sync_all());
     }

@@ -1,6 +1,7 @@
 //! The `log` emitter: one event a line, to stdout or a file.
 
 mod file;
+mod permissions;
 mod rotation;
 
 use std::io::{self, Write};
@@ -12,8 +13,12 @@ use kwitness_config::{Error, FilePath, Settings};
 use serde::Deserialize;
 
 use self::file::LogFile;
+use self::permissions::Mode;
 use self::rotation::Rotation;
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory};
+
+/// Writing this much at a time tells a slow reader of stdout from one that has stopped.
+const STDOUT_CHUNK: usize = 64 << 10;
 
 pub(crate) struct Factory;
 
@@ -23,6 +28,7 @@ pub(crate) struct Config {
     /// `None` is stdout.
     to: Option<FilePath>,
     rotate: Option<Rotation>,
+    mode: Option<Mode>,
 }
 
 impl EmitterFactory for Factory {
@@ -44,6 +50,9 @@ impl EmitterFactory for Factory {
             }
             _ => {}
         }
+        if config.mode.is_some() && config.to.is_none() {
+            return Err(settings.error("mode", "only a file has a mode"));
+        }
         match &config.rotate {
             Some(_) if config.to.is_none() => {
                 Err(settings.error("rotate", "only a file can be rotated"))
@@ -55,14 +64,23 @@ impl EmitterFactory for Factory {
     }
 
     fn probe(&self, config: &Config, _: &Context) -> anyhow::Result<()> {
-        config.to.as_ref().map_or(Ok(()), |path| probe_path(&path.0))
+        let Some(FilePath(path)) = &config.to else { return Ok(()) };
+        anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
+        probe_path(path)?;
+        match path.parent().filter(|_| config.rotate.is_some()) {
+            Some(folder) => probe_path(folder).context("rotation renames files"),
+            None => Ok(()),
+        }
     }
 
     fn build(&self, config: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
         Ok(match &config.to {
-            Some(path) => {
-                Box::new(LogFile::open(&path.0, config.rotate.clone(), context.has_journal)?)
-            }
+            Some(path) => Box::new(LogFile::open(
+                &path.0,
+                config.rotate.clone(),
+                config.mode,
+                context.has_journal,
+            )?),
             None => Box::new(Stdout { written: 0 }),
         })
     }
@@ -87,15 +105,19 @@ struct Stdout {
 }
 
 impl Emitter for Stdout {
-    fn emit(&mut self, batch: &Batch, _: &Delivery) -> anyhow::Result<()> {
+    fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
         // The lock keeps two emitters' lines apart. The descriptor is written directly because
         // `Stdout` would buffer, and would report success on a closed one.
         let lock = io::stdout().lock();
         let mut out = std::fs::File::from(lock.as_fd().try_clone_to_owned().context("stdout")?);
         while let Some(rest @ [_, ..]) = batch.lines().get(self.written..) {
-            match out.write(rest) {
+            let whole_lines = memchr::memrchr(b'\n', &rest[..rest.len().min(STDOUT_CHUNK)]);
+            match out.write(whole_lines.map_or(rest, |end| &rest[..=end])) {
                 Ok(0) => anyhow::bail!("stdout takes no more bytes"),
-                Ok(count) => self.written += count,
+                Ok(count) => {
+                    self.written += count;
+                    delivery.progressed();
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error).context("cannot write to stdout"),
             }

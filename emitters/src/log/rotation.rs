@@ -96,6 +96,7 @@ fn compress(path: &Path) -> io::Result<()> {
     let draft = path
         .with_file_name(format!(".{}.new", path.file_name().unwrap_or_default().to_string_lossy()));
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    super::permissions::inherit(&file, &fs::metadata(path)?);
     let mut encoder = flate2::write::GzEncoder::new(file, flate2::Compression::fast());
     io::copy(&mut File::open(path)?, &mut encoder)?;
     encoder.finish()?.sync_all()?;

@@ -78,6 +78,7 @@ impl Reader {
                     count: 0,
                     lines: Vec::new(),
                     shape: None,
+                    later: None,
                 };
                 let batch = batch.get_or_insert_with(empty);
                 batch.count += frame.count;

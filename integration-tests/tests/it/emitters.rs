@@ -1,12 +1,14 @@
 //! Coalescing, rules, and what happens when an emitter cannot deliver.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use kwitness_integration_tests::proxy::{Launch, Proxy};
 use kwitness_integration_tests::raw::{Raw, Topic, batch};
 use kwitness_integration_tests::trail::Trail;
 use kwitness_integration_tests::*;
-use rdkafka::mocking::MockCluster;
+
+use crate::emitter_contract::destination::{Behaviour, Destination, Kind};
 
 fn write(client: &mut Raw, topic: &str, times: usize) {
     for _ in 0..times {
@@ -54,24 +56,15 @@ fn rules_turn_writes_off_and_zero_turns_coalescing_off() {
 }
 
 /// A proxy with a tiny queue whose Kafka emitter's cluster is down.
-fn with_dead_sink(
-    when_full: &str,
-) -> (MockCluster<'static, rdkafka::producer::DefaultProducerContext>, Proxy) {
-    let sink = MockCluster::new(1).unwrap();
-    sink.create_topic("kwitness-audit", 1, 1).unwrap();
-    sink.broker_down(1).unwrap();
+fn with_dead_sink(when_full: &str) -> (Destination, Proxy) {
+    let sink = Destination::new(Kind::Kafka);
+    sink.set(Behaviour::Gone);
     let proxy = Launch::new(&scripted::agreeable())
         .set(
             "audit",
             &format!("{{queueSize: 32KiB, whenFull: {when_full}, coalesce: {{offsets: 0s}}}}"),
         )
-        .set(
-            "audit.emitters",
-            &format!(
-                "[log, {{kafka: {{bootstrapServers: '{}', name: siem}}}}]",
-                sink.bootstrap_servers()
-            ),
-        )
+        .set("audit.emitters", &format!("[log, {}]", sink.emitter("")))
         .start();
     proxy.wait_for_stderr("emitter siem cannot deliver");
     assert!(proxy.stderr().contains("Connection refused"), "{}", proxy.stderr());
@@ -94,14 +87,12 @@ fn block_holds_traffic_until_the_emitter_is_back() {
         // Only time can show that nothing moves.
         std::thread::sleep(Duration::from_millis(500));
         assert!(received() == before && !writer.is_finished());
-        sink.broker_up(1).unwrap();
+        sink.set(Behaviour::Sound);
     });
     let trail = proxy.stop();
     assert_eq!(trail.of("Write").len(), 2000);
-    assert_eq!(
-        librdkafka::Rd::to(&sink.bootstrap_servers()).audit_topic("kwitness-audit").0,
-        trail
-    );
+    assert_eq!(sink.received(), trail);
+    assert_eq!(sink.state.accepted.load(Ordering::Relaxed), trail.len(), "an event was repeated");
 }
 
 #[test]
@@ -110,15 +101,13 @@ fn drop_lets_traffic_on_and_reports_the_exact_gap() {
     write(&mut Raw::connect(&proxy.address()), "t", 500);
     proxy.wait_for("ClientClose", 1);
     assert_eq!(proxy.get("/readyz").0, 200);
-    sink.broker_up(1).unwrap();
+    sink.set(Behaviour::Sound);
     wait_until("the gap", || {
         proxy.metric("kwitness_emitter_dropped_events_total{emitter=\"siem\"}") > 0.0
     });
     let last = proxy.stop().last().unwrap()["seq"].as_u64().unwrap();
 
-    let (delivered, _) =
-        librdkafka::Rd::to(&sink.bootstrap_servers()).audit_topic("kwitness-audit");
-    assert_eq!(accounted(&delivered, "siem"), (1..=last).collect::<Vec<_>>());
+    assert_eq!(accounted(&sink.received(), "siem"), (1..=last).collect::<Vec<_>>());
 }
 
 /// Every `seq` that an emitter's output holds or declares dropped.

@@ -1,6 +1,7 @@
 //! Rotation, reopening, and a closed stdout.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
 use kwitness_integration_tests::proxy::{Launch, Proxy};
@@ -107,4 +108,68 @@ fn a_closed_stdout_is_an_emitter_failure() {
     write(&launch.address(), 1);
     child.kill().unwrap();
     child.wait().unwrap();
+}
+
+#[test]
+fn a_deleted_file_is_made_again_and_loses_no_later_event() {
+    let launch = Launch::new(&scripted::agreeable()).sealed().set("audit.delivery", "strict");
+    let mut proxy = launch.set("audit.emitters", "[{log: {to: audit.log}}]").start();
+    let log = proxy.path("audit.log");
+    wait_until("the first lines", || !Trail::read(&log).is_empty());
+    fs::remove_file(&log).unwrap();
+    write(&proxy.address(), 10);
+    proxy.stop();
+    assert_eq!(Trail::read(&log).of("Write").len(), 10);
+}
+
+#[test]
+fn a_moved_file_gets_a_successor_without_a_signal() {
+    let mut proxy = logging("");
+    let (current, old) = (proxy.path("logs/audit.jsonl"), proxy.path("logs/audit.jsonl.1"));
+    fs::set_permissions(&current, fs::Permissions::from_mode(0o644)).unwrap();
+    fs::rename(&current, &old).unwrap();
+    wait_until("the new file", || {
+        write(&proxy.address(), 1);
+        current.exists()
+    });
+    let trail = proxy.stop();
+    assert_eq!(Trail([Trail::read(&old).0, Trail::read(&current).0].concat()), trail);
+    assert_eq!(modes(&proxy), [0o644; 2]);
+}
+
+fn modes(proxy: &Proxy) -> Vec<u32> {
+    files(proxy)
+        .iter()
+        .map(|file| fs::metadata(file).unwrap().permissions().mode() & 0o777)
+        .collect()
+}
+
+#[test]
+fn rotation_keeps_the_mode_and_a_key_sets_it() {
+    for (key, by_chmod, expected) in
+        [("", None, 0o600), ("", Some(0o640), 0o640), ("mode: 0664", None, 0o664)]
+    {
+        let mut proxy =
+            logging(&format!("rotate: {{maxSize: 8KiB, keep: 2, compress: true}}, {key}"));
+        if let Some(mode) = by_chmod {
+            fs::set_permissions(&files(&proxy)[0], fs::Permissions::from_mode(mode)).unwrap();
+        }
+        write(&proxy.address(), 100);
+        proxy.stop();
+        assert_eq!(modes(&proxy), [expected; 3]);
+    }
+}
+
+#[test]
+fn a_mode_that_cannot_work_is_refused() {
+    for (settings, cause) in [
+        ("to: a.log, mode: rw-r", "not a mode in octal"),
+        ("to: a.log, mode: 0440", "could not write it"),
+        ("mode: 0640", "only a file has a mode"),
+    ] {
+        let launch =
+            Launch::new("127.0.0.1:1").set("audit.emitters", &format!("[{{log: {{{settings}}}}}]"));
+        let (code, stderr) = crate::commands::failure(launch.command("check").arg("--offline"));
+        assert!(code == 2 && stderr.contains(cause), "{stderr}");
+    }
 }
