@@ -15,6 +15,22 @@ pub fn covers(certificate: &[u8], host: &str) -> bool {
     find(certificate, host).is_some()
 }
 
+/// The DNS names, wildcards included, that a certificate is valid for.
+pub fn host_names(certificate: &[u8]) -> Vec<String> {
+    let Ok((_, parsed)) = x509_parser::parse_x509_certificate(certificate) else {
+        return Vec::new();
+    };
+    let extension = parsed.subject_alternative_name().ok().flatten();
+    let listed = extension.iter().flat_map(|names| &names.value.general_names).filter_map(dns_name);
+    let common_name =
+        parsed.subject().iter_common_name().last().and_then(|name| name.as_str().ok());
+    listed.chain(common_name).filter(|name| covers(certificate, name)).map(Into::into).collect()
+}
+
+fn dns_name<'a>(name: &GeneralName<'a>) -> Option<&'a str> {
+    if let GeneralName::DNSName(name) = name { Some(*name) } else { None }
+}
+
 /// An IP address must be among the subject alternative names. So must a DNS name, unless the
 /// certificate lists no DNS name at all: then its most specific CN counts.
 pub(super) fn find(certificate: &[u8], host: &str) -> Option<Match> {
@@ -28,10 +44,7 @@ pub(super) fn find(certificate: &[u8], host: &str) -> Option<Match> {
         };
         return names.contains(&GeneralName::IPAddress(&octets)).then_some(Match::AlternativeName);
     }
-    let mut dns_names = names
-        .iter()
-        .filter_map(|name| if let GeneralName::DNSName(name) = name { Some(*name) } else { None })
-        .peekable();
+    let mut dns_names = names.iter().filter_map(dns_name).peekable();
     if dns_names.peek().is_some() {
         return dns_names.any(|pattern| matches(pattern, host)).then_some(Match::AlternativeName);
     }

@@ -14,7 +14,7 @@ use rustls::client::danger::ServerCertVerifier;
 use rustls::{ConfigBuilder, ConfigSide, WantsVerifier, WantsVersions, version};
 
 pub use self::explain::{explain, explain_handshake};
-pub use self::host_name::covers;
+pub use self::host_name::{covers, host_names};
 use self::trust::TrustStore;
 pub use self::verifier::ClientVerifier;
 use self::verifier::ServerVerifier;

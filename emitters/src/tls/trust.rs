@@ -23,6 +23,7 @@ use rustls::pki_types::{CertificateDer, ServerName, TrustAnchor, UnixTime};
 use rustls::{CertificateError, DistinguishedName, RootCertStore};
 use webpki::{EndEntityCert, KeyUsage};
 use x509_parser::parse_x509_certificate;
+use x509_parser::public_key::PublicKey;
 
 use super::explain::flaw;
 use super::host_name::{self, Match};
@@ -84,7 +85,8 @@ impl TrustStore {
         role: Role,
         now: UnixTime,
     ) -> Result<(), CertificateError> {
-        if self.ask_webpki(leaf, intermediates, role, now).is_ok() {
+        // webpki would find a short key only later, and call it a wrong signature.
+        if !has_short_rsa_key(leaf) && self.ask_webpki(leaf, intermediates, role, now).is_ok() {
             return Ok(());
         }
         if intermediates.len() >= MAX_CHAIN_LENGTH {
@@ -187,6 +189,12 @@ fn openssl_store(
 fn may_issue(der: &[u8]) -> bool {
     !parse_x509_certificate(der).is_ok_and(|(_, certificate)| {
         matches!(certificate.basic_constraints(), Ok(Some(constraints)) if !constraints.value.ca)
+    })
+}
+
+fn has_short_rsa_key(der: &[u8]) -> bool {
+    parse_x509_certificate(der).is_ok_and(|(_, certificate)| {
+        matches!(certificate.public_key().parsed(), Ok(PublicKey::RSA(key)) if key.key_size() < 2048)
     })
 }
 

@@ -226,6 +226,14 @@ fn the_advertised_host_is_the_server_name_if_the_certificate_covers_it() {
     ] {
         assert_eq!(told(proxy.address(), name), host);
     }
+    // A client sends no server name for an IP address, and neither does Java for `localhost`.
+    for (certified, host) in [("localhost", "localhost"), ("only.kafka.test", "127.0.0.1")] {
+        let launch = Launch::new(&broker).tls("");
+        CA.issue(ec_key(), &[("CN", "gw")], &[certified], now() + 3600)
+            .write(&launch.path("gateway.pem"));
+        let proxy = launch.start();
+        assert_eq!(told(proxy.address(), "127.0.0.1"), host);
+    }
     let fixed = Launch::new(&broker).tls("").gateway("advertisedHost", "fixed.test").start();
     assert_eq!(told(fixed.address(), "localhost"), "fixed.test");
 }

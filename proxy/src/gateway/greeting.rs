@@ -13,6 +13,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::LazyConfigAcceptor;
 
 use super::Stream;
+use super::advertised_host::certified_name;
 use super::door::{Door, Pass, TurnedAway};
 use super::frames::foreign_protocol;
 use super::listener::Entrance;
@@ -36,8 +37,8 @@ pub(super) struct Facts {
     pub wanted: Option<Wanted>,
     pub is_in_tls: bool,
     pub server_name: Option<String>,
-    /// Whether the certificate that the client was shown is valid for `server_name`.
-    is_server_name_certified: bool,
+    /// The name that the client used, if the certificate that it was shown covers it.
+    certified_name: Option<String>,
     pub tls: Option<TlsSuccess>,
     pub principal: Option<String>,
     pub pass: Option<Pass>,
@@ -72,18 +73,16 @@ impl Facts {
             wanted,
             is_in_tls: false,
             server_name: None,
-            is_server_name_certified: false,
+            certified_name: None,
             tls: None,
             principal: None,
             pass: None,
         }
     }
 
-    /// The host under which this client can reach the proxy again: the TLS server name that it asked
-    /// for if the certificate covers that, and otherwise the address that it connected to.
+    /// The host under which this client can reach the proxy again.
     pub fn dialled_host(&self) -> String {
-        let name = self.server_name.clone().filter(|_| self.is_server_name_certified);
-        name.unwrap_or_else(|| self.dialled.ip().to_string())
+        self.certified_name.clone().unwrap_or_else(|| self.dialled.ip().to_string())
     }
 
     pub fn tls_failure(&self, reason: impl Into<String>) -> Refusal {
@@ -142,9 +141,6 @@ pub(super) async fn greet(
     };
     let server = server.current();
     let shown = server.cert_resolver.resolve(hello.client_hello());
-    let leaf = shown.as_ref().and_then(|shown| shown.cert.first());
-    facts.is_server_name_certified =
-        leaf.zip(facts.server_name.as_ref()).is_some_and(|(leaf, name)| tls::covers(leaf, name));
     let stream = hello
         .into_stream(server)
         .await
@@ -156,6 +152,12 @@ pub(super) async fn greet(
         success.certificate.as_ref().map(|certificate| tls::principal(certificate, config));
     facts.tls = Some(success);
     facts.principal = principal.transpose().map_err(|reason| facts.tls_failure(reason))?;
+    if site.gateway.advertised_host.is_none()
+        && let Some(leaf) = shown.as_ref().and_then(|shown| shown.cert.first())
+    {
+        facts.certified_name =
+            certified_name(leaf, facts.server_name.as_deref(), facts.dialled.ip()).await;
+    }
     Ok((Box::new(stream), site))
 }
 

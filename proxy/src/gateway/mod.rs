@@ -2,6 +2,7 @@
 
 mod account;
 mod admission;
+mod advertised_host;
 mod budget;
 mod connection;
 mod door;

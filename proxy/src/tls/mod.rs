@@ -12,7 +12,7 @@ use kwitness_emitters::{outbound, tls};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, ServerConfig};
 
-pub use kwitness_emitters::tls::{covers, explain, explain_handshake};
+pub use kwitness_emitters::tls::{covers, explain, explain_handshake, host_names};
 
 pub use self::certificate::{describe, principal};
 use self::renewal::Loaded;
