@@ -11,6 +11,8 @@ use kwitness_integration_tests::trail::Trail;
 use kwitness_integration_tests::*;
 use serde_json::json;
 
+use crate::trail_sources::query as attempt;
+
 /// stdout and stderr.
 fn query(proxy: &Launch, args: &str) -> (String, String) {
     let output = kwitness(&["query"])
@@ -210,5 +212,163 @@ fn text_from_a_client_becomes_no_escape_and_no_formula() {
     assert!(
         csv.contains(r#","'=cmd|' /c calc'!A0;'@SUM(1),""\u000a",test,Produce,Topic,"#),
         "{csv}"
+    );
+}
+
+#[test]
+fn the_pseudonym_key_finds_a_real_name_and_address() {
+    // It accepts any PLAIN login.
+    let broker = scripted::serve(|mut call| match call.key() {
+        ApiKey::SaslHandshake => call.answer(&SaslHandshakeResponse::default()),
+        ApiKey::SaslAuthenticate => call.answer(&SaslAuthenticateResponse::default()),
+        _ => call.agree(),
+    });
+    let launch =
+        Launch::new(&broker).file("key", "0123456789abcdef\n").file("copy", "0123456789abcdef\r\n");
+    let mut proxy = launch.set("audit.pseudonyms.keyFile", "key").start();
+    let [alice, _] = ["alice", "bob"].map(|user| {
+        let mut client = Raw::connect(&proxy.address()).logged_in(user);
+        client.call(9, &Topic::named(&format!("of-{user}")).produce(0, batch(0, 1, 1)));
+        client.stream.local_addr().unwrap()
+    });
+    proxy.stop();
+
+    let written = |filter: &str| {
+        let writes = events(&proxy, &format!("--pseudonym-key copy --event Write {filter} stdout"));
+        writes.distinct("topicName").join(" ")
+    };
+    for filter in ["--principal alice", "--principal User:alice", &format!("--peer {alice}")] {
+        assert_eq!(written(filter), "of-alice");
+        let (code, _, stderr) =
+            attempt(&proxy, &Vec::from_iter(filter.split(' ').chain(["stdout"])));
+        assert!(
+            code == 1 && stderr.contains("--pseudonym-key") && !stderr.contains("no event matches"),
+            "{stderr}"
+        );
+    }
+    assert_eq!(written("--peer 127.0.0.1"), "of-alice of-bob");
+    assert_eq!(written("--peer 127.0.0.0/24"), "of-alice of-bob");
+    assert_eq!(written("--peer 10.0.0.0/24"), "");
+    assert_eq!(written("--principal carol"), "");
+    for [flag, value] in [["--principal", "al*"], ["--peer", "127.0.0.0/8"]] {
+        assert_eq!(attempt(&proxy, &["--pseudonym-key", "key", flag, value, "stdout"]).0, 2);
+    }
+}
+
+/// A folder whose file `trail` holds these events, a second apart.
+fn trail_of(events: &[serde_json::Value]) -> Launch {
+    let line = |(fields, seq): (&serde_json::Value, u64)| {
+        let mut event = json!({
+            "timestamp": format!("2026-12-21T07:00:{seq:02}.000000Z"), "event": "", "v": 1, "seq": seq,
+            "processUuid": "00000000-0000-0000-0000-000000000001", "processAgeMicros": seq, "principal": "User:alice",
+        });
+        event.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        format!("{event}\n")
+    };
+    Launch::new("127.0.0.1:1").file("trail", events.iter().zip(1..).map(line).collect::<String>())
+}
+
+#[test]
+fn topics_that_had_one_name_are_told_apart() {
+    let (old, new) =
+        ("fbffbf00-0000-4000-8000-000000000001", "00000000-0000-4000-8000-000000000002");
+    let read = |name: &str, id: Option<&str>| {
+        let mut event = json!({"event": "Read", "topicName": name, "partition": 0, "offsets": [{"first": 7, "last": 7}]});
+        event.as_object_mut().unwrap().extend(id.map(|id| ("topicId".into(), id.into())));
+        event
+    };
+    let deletion = json!({"event": "AdminChange", "action": "deleteTopic", "resourceType": "Topic", "resourceName": "u", "outcome": "success"});
+    let folder = trail_of(&[
+        read("t", Some(old)),
+        read("t", Some(new)),
+        read("t", None),
+        read("u", None),
+        deletion,
+        read("u", None),
+    ]);
+
+    for filter in ["--topic t --offset 7", "--event Read", "--summary"] {
+        let notes = query(&folder, &format!("{filter} trail")).1;
+        assert!(
+            notes.contains("spans 2 topics named t") && notes.contains(old) && notes.contains(new),
+            "{notes}"
+        );
+    }
+    for spelling in [old, "-_-_AAAAQACAAAAAAAAAAQ", "+/+/AAAAQACAAAAAAAAAAQ=="] {
+        let args = format!("--topic-id {spelling} trail");
+        assert_eq!(events(&folder, &args).texts("topicId"), [old]);
+        let notes = query(&folder, &args).1;
+        assert!(
+            notes.contains("1 events name the topic t without its id") && !notes.contains("span"),
+            "{notes}"
+        );
+    }
+    assert_eq!(attempt(&folder, &["--topic-id", "payments", "trail"]).0, 2);
+    assert_eq!(events(&folder, "--topic t --summary trail").texts("topicId"), [old, new, ""]);
+    assert!(query(&folder, "--topic u --offset 7 trail").1.contains("more than one topic named u"));
+    assert_eq!(query(&folder, "--topic u --until 2026-12-21T07:00:05Z trail").1, "");
+}
+
+#[test]
+fn transactions_listings_and_requests_are_shown_in_every_format() {
+    let end = |outcome| json!({"event": "TransactionEnd", "transactionalId": "tx-1", "producerId": 4242, "outcome": outcome});
+    let request = |api| json!({"event": "Request", "api": api, "apiVersion": 4});
+    let listed = json!({"event": "ResourcesListed", "resourceType": "User", "names": ["carol"], "returned": 1});
+    let folder = trail_of(&[
+        end("committed"),
+        end("aborted"),
+        listed,
+        request("Heartbeat"),
+        request("JoinGroup"),
+    ]);
+    for format in ["table", "csv"] {
+        let output = query(&folder, &format!("--format {format} trail")).0;
+        let wanted = [
+            &["tx-1", "4242", "committed"][..],
+            &["aborted"],
+            &["User", "carol", "returned=1"],
+            &["Heartbeat"],
+            &["JoinGroup"],
+        ];
+        assert_eq!(output.lines().count(), 1 + wanted.len());
+        for (row, words) in output.lines().skip(1).zip(wanted) {
+            assert!(words.iter().all(|word| row.contains(word)), "{row}");
+        }
+    }
+    assert_eq!(
+        events(&folder, "--summary trail").texts("other"),
+        [
+            "Heartbeat",
+            "JoinGroup",
+            "User:",
+            "TransactionalId:tx-1/aborted",
+            "TransactionalId:tx-1/committed"
+        ]
+    );
+}
+
+#[test]
+fn times_that_another_tool_respelled_are_compared_as_times() {
+    let at = |time| json!({"timestamp": time, "event": "ClientAccept", "prev": ""});
+    let folder = trail_of(&[at("2026-12-21 09:00:00.000000Z"), at("2026-12-21T13:30:00.0+05:30")]);
+    assert_eq!(events(&folder, "--since 2026-12-21T08:30Z trail").only()["seq"], 1);
+    assert_fields!(events(&folder, "--summary trail").only(), {
+        "first": "2026-12-21T08:00:00.000000Z", "last": "2026-12-21T09:00:00.000000Z",
+    });
+}
+
+#[test]
+fn an_event_in_a_legacy_code_page_is_named_as_unreadable() {
+    let folder = trail_of(&[
+        json!({"event": "ClientAccept"}),
+        json!({"event": "Write", "principal": "User:Zürich"}),
+    ]);
+    let latin_1 =
+        Vec::from_iter(fs::read_to_string(folder.path("trail")).unwrap().chars().map(|c| c as u8));
+    let (code, _, stderr) =
+        attempt(&folder.file("trail", latin_1), &["--principal", "Zürich", "trail"]);
+    assert!(
+        code == 1 && stderr.contains("line 2 of trail cannot be read: it is not UTF-8"),
+        "{stderr}"
     );
 }

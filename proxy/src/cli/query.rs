@@ -1,12 +1,15 @@
 use std::io::{BufWriter, IsTerminal};
+use std::path::{Path, PathBuf};
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use clap::ValueEnum;
 use kwitness_events::text::printable;
 use kwitness_events::{Action, Kind, Timestamp, schema};
 use kwitness_trail::query::{Answer, Filter, Peer, Query, Style};
+use uuid::Uuid;
 
-use super::note;
 use super::trail::{TrailArgs, time};
+use super::{Usage, note};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -25,6 +28,9 @@ pub(super) struct Args {
     /// * and ? are wildcards
     #[arg(long = "topic", value_name = "NAME")]
     topics: Vec<String>,
+    /// A topic's id, as kafka-topics.sh --describe prints it or as the trail spells it
+    #[arg(long = "topic-id", value_name = "ID", value_parser = topic_id, allow_hyphen_values = true)]
+    topic_ids: Vec<Uuid>,
     #[arg(long)]
     partition: Option<i32>,
     /// Reads, writes and deletions that cover this offset
@@ -42,6 +48,9 @@ pub(super) struct Args {
     /// The client's address, with or without a port, or its network
     #[arg(long = "peer", value_name = "ADDRESS")]
     peers: Vec<Peer>,
+    /// The file of audit.pseudonyms.keyFile. --principal and --peer then find pseudonyms too
+    #[arg(long, value_name = "FILE")]
+    pseudonym_key: Option<PathBuf>,
     /// A time such as 2026-12-20T09:15:00Z, a date, or a length of time before now such as 12h
     #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<Timestamp>,
@@ -93,6 +102,30 @@ fn action(given: &str) -> Result<String, String> {
     )
 }
 
+/// Kafka's tools print an id in URL-safe base64, and librdkafka in the standard alphabet.
+fn topic_id(given: &str) -> Result<Uuid, &'static str> {
+    let base64 = given.trim().trim_end_matches('=').replace('+', "-").replace('/', "_");
+    let from_base64 = || Uuid::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(&base64).ok()?).ok();
+    given
+        .trim()
+        .parse()
+        .ok()
+        .or_else(from_base64)
+        .ok_or("expected a topic id: 22 characters of base64, or a UUID")
+}
+
+/// Reads the key as the proxy does, without the white space around it.
+fn pseudonym_key(path: &Path) -> Result<Vec<u8>, String> {
+    let bytes =
+        std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    match bytes.trim_ascii() {
+        key if key.len() < 16 => {
+            Err(format!("{} holds fewer than 16 bytes, so it is no pseudonym key", path.display()))
+        }
+        key => Ok(key.into()),
+    }
+}
+
 pub(super) fn query(args: Args) -> anyhow::Result<()> {
     let Args {
         principals,
@@ -108,9 +141,9 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         ..
     } = args;
     if since.zip(until).is_some_and(|(since, until)| since > until) {
-        return Err(super::Usage("--since is later than --until".into()).into());
+        return Err(Usage("--since is later than --until".into()).into());
     }
-    let filter = Filter {
+    let mut filter = Filter {
         principals,
         topics,
         partition,
@@ -122,6 +155,9 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         since,
         until,
     };
+    if let Some(path) = &args.pseudonym_key {
+        filter = pseudonym_key(path).and_then(|key| filter.with_pseudonyms(&key)).map_err(Usage)?;
+    }
     let style = match args.format {
         Some(Format::Csv) => Style::Csv,
         Some(Format::Table) => Style::Table,
@@ -138,15 +174,20 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         answer,
         style,
         BufWriter::with_capacity(1 << 18, std::io::stdout().lock()),
-    );
+    )
+    .with_topic_ids(args.topic_ids);
     args.trail.read(&mut query)?;
+    let remarks = query.remarks();
     let outcome = query.finish()?;
     outcome
         .warnings
         .iter()
         .for_each(|warning| note(format_args!("warning: {}", printable(warning))));
-    if outcome.matches == 0 {
-        note(format_args!("no event matches"));
+    remarks.notes.iter().for_each(|remark| note(format_args!("{}", printable(remark))));
+    if outcome.matches == 0 && args.pseudonym_key.is_some() {
+        note(format_args!(
+            "note: a key other than the one that the trail was written with finds nothing either"
+        ));
     }
-    Ok(())
+    remarks.failure.map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
 }

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use kwitness_events::Timestamp;
-use kwitness_trail::source::{Sink, Source};
+use kwitness_trail::source::{Notice, Sink, Source};
 
 use super::Usage;
 
 #[derive(clap::Args)]
 pub(super) struct TrailArgs {
-    /// A log file (gzip too), a folder of them, a journal, - or kafka://HOST:PORT/TOPIC
+    /// A log file (gzip or zstd too), a folder of them, a journal, - or kafka://HOST:PORT/TOPIC
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<String>,
     /// A librdkafka property for reading a topic, as in security.protocol=SASL_SSL
@@ -98,6 +98,14 @@ impl<S: Sink> Sink for Progress<'_, S> {
 
     fn last_line(&mut self, line: &[u8]) {
         self.sink.last_line(line);
+    }
+
+    fn at_line(&mut self, number: u64) {
+        self.sink.at_line(number);
+    }
+
+    fn notice(&mut self, notice: Notice) {
+        self.sink.notice(notice);
     }
 
     fn expired_until(&mut self, time: Timestamp) {

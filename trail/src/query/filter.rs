@@ -49,6 +49,8 @@ pub(super) struct Prepared {
     filter: Filter,
     principals: Vec<Glob>,
     topics: Vec<Glob>,
+    /// The pseudonyms among the peers, of which a network can give many.
+    peer_pseudonyms: foldhash::HashSet<String>,
     period: [Option<String>; 2],
     /// A line must hold one of each group, which is much quicker to see than to parse it.
     needles: Vec<Vec<Finder<'static>>>,
@@ -57,7 +59,13 @@ pub(super) struct Prepared {
 }
 
 impl Filter {
-    pub(super) fn prepare(self) -> Prepared {
+    pub(super) fn prepare(mut self) -> Prepared {
+        let mut peer_pseudonyms = foldhash::HashSet::default();
+        self.peers.retain(|peer| {
+            let Peer::Pseudonym(pseudonym) = peer else { return true };
+            peer_pseudonyms.insert(pseudonym.clone());
+            false
+        });
         // The longest part that no JSON writer would escape.
         let needle = |pattern: &String| {
             let part = pattern
@@ -74,6 +82,7 @@ impl Filter {
             needles: groups.map(|patterns| patterns.iter().map(needle).collect()).collect(),
             principals: globs(&self.principals),
             topics: globs(&self.topics),
+            peer_pseudonyms,
             period: [self.since, self.until].map(|time| time.map(|time| time.to_string())),
             line_start: Finder::new("{\"timestamp\":"),
             coalesced: Finder::new("\"firstTimestamp\""),
@@ -103,7 +112,10 @@ impl Prepared {
     /// Whether [`Self::may_match`] leaves anything open.
     pub fn needs_fields(&self) -> bool {
         let Filter { partition, offset, actions, peers, until, .. } = &self.filter;
-        !(self.needles.is_empty() && actions.is_empty() && peers.is_empty())
+        !(self.needles.is_empty()
+            && actions.is_empty()
+            && peers.is_empty()
+            && self.peer_pseudonyms.is_empty())
             || partition.is_some()
             || offset.is_some()
             || until.is_some()
@@ -132,7 +144,7 @@ impl Prepared {
             && filter.session.as_ref().is_none_or(|start| {
                 !event.session_id.is_empty() && event.session_id.starts_with(start)
             })
-            && any(&filter.peers, |peer| peer.is(&event.peer_address))
+            && self.matches_peer(&event.peer_address)
             && filter.since.is_none_or(|since| {
                 event.timestamp.parse().is_ok_and(|time: Timestamp| time >= since)
             })
@@ -140,19 +152,18 @@ impl Prepared {
                 .until
                 .is_none_or(|until| began.parse().is_ok_and(|time: Timestamp| time <= until))
     }
-}
 
-impl Peer {
-    fn is(&self, address: &str) -> bool {
-        match self {
-            Self::Network(network) => {
-                address.parse().is_ok_and(|address: SocketAddr| network.contains(address.ip()))
-            }
-            Self::Socket(own) => address.parse() == Ok(*own),
-            Self::Pseudonym(tag) => {
-                address == tag || address.rsplit_once(':').is_some_and(|(host, _)| host == tag)
-            }
-        }
+    fn matches_peer(&self, address: &str) -> bool {
+        let (peers, pseudonyms) = (&self.filter.peers, &self.peer_pseudonyms);
+        let is = |peer: &Peer| match (peer, address.parse::<SocketAddr>()) {
+            (Peer::Network(network), Ok(address)) => network.contains(address.ip()),
+            (Peer::Socket(own), Ok(address)) => *own == address,
+            _ => false,
+        };
+        peers.is_empty() && pseudonyms.is_empty()
+            || peers.iter().any(is)
+            || pseudonyms.contains(address)
+            || address.rsplit_once(':').is_some_and(|(host, _)| pseudonyms.contains(host))
     }
 }
 

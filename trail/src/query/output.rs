@@ -21,7 +21,7 @@ const TABLE: [(&str, usize); 6] = [
     ("RESOURCE", 20),
 ];
 const CSV: &str = "timestamp,event,principal,peerAddress,clientId,virtualCluster,api,resourceType,resourceName,partition,offsets,\
-    records,bytes,count,detail,sessionId,processUuid,seq\n";
+    records,bytes,count,detail,sessionId,processUuid,seq,topicId,transactionalId,producerId\n";
 
 impl Style {
     pub(super) fn header(self) -> String {
@@ -78,14 +78,16 @@ fn table_row(event: &Fields, out: &mut Vec<u8>) {
 fn csv_row(event: &Fields, out: &mut Vec<u8>) {
     let mut details = String::new();
     event.details(|name, value| {
-        if !matches!(name, "offsets" | "records" | "count") {
+        if !matches!(name, "offsets" | "records" | "count" | "api" | "producer") {
             details.extend([name, "=", value, " "]);
         }
     });
     details.pop();
-    let (resource_type, resource_name) = event
-        .topic()
-        .map_or((&*event.resource_type, &*event.resource_name), |topic| ("Topic", topic));
+    let (resource_type, resource_name) = match event.topic() {
+        Some(topic) => ("Topic", topic),
+        None if &*event.event == "TransactionEnd" => ("TransactionalId", &*event.transactional_id),
+        None => (&*event.resource_type, &*event.resource_name),
+    };
     let (offsets, partition) = (
         Fields::spell(event.offsets.iter().filter_map(|range| range.known())),
         event.partition.and_then(|index| index.try_into().ok()),
@@ -111,6 +113,8 @@ fn csv_row(event: &Fields, out: &mut Vec<u8>) {
         .into_iter()
         .for_each(|text| csv_cell(text, out));
     csv_number(Some(event.seq), out);
+    [&*event.topic_id, &event.transactional_id].into_iter().for_each(|text| csv_cell(text, out));
+    csv_number(event.producer_id.and_then(|id| id.try_into().ok()), out);
     out.pop();
 }
 

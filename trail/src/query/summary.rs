@@ -12,6 +12,7 @@ use super::output::csv_cell;
 
 /// A table shows no more ranges than this in a row.
 const MAX_SHOWN: usize = 8;
+const COLUMNS: usize = 13;
 
 #[derive(Default)]
 pub(super) struct Summary {
@@ -24,9 +25,12 @@ pub(super) struct Summary {
 struct Group {
     principal: String,
     topic: String,
+    /// Offsets are merged only within one id, since a topic that is created again starts at 0.
+    topic_id: String,
     partition: Option<i32>,
     event: String,
-    /// What tells apart events without a topic: their resource, or else the client's address.
+    /// What tells apart events without a topic: their resource, or else the client's address. For
+    /// a `Request` it is the API, and for a `TransactionEnd` it includes the outcome.
     other: String,
     cluster: String,
     count: u64,
@@ -41,24 +45,31 @@ struct Group {
 impl Summary {
     pub fn add(&mut self, event: &Fields) {
         let topic = event.topic().unwrap_or_default();
-        let resource = if topic.is_empty() { event.resource() } else { String::new() };
+        let resource = match &*event.event {
+            "Request" => event.api.to_string(),
+            "TransactionEnd" => format!("{}/{}", event.resource(), &*event.outcome),
+            _ if topic.is_empty() => event.resource(),
+            _ => String::new(),
+        };
         let address = event.peer_address.rsplit_once(':').map_or("", |(host, _)| host);
         let other = if topic.is_empty() && resource.is_empty() { address } else { &resource };
         let principal = if event.identity_unknown { "(unknown)" } else { &event.principal };
         self.key.clear();
-        for part in [principal, topic, &event.event, other, &event.virtual_cluster] {
+        let parts =
+            [principal, topic, &event.topic_id, &event.event, other, &event.virtual_cluster];
+        for part in parts {
             self.key.extend(part.len().to_le_bytes());
             self.key.extend(part.as_bytes());
         }
         self.key.extend(event.partition.unwrap_or(-1).to_le_bytes());
         if !self.groups.contains_key(&self.key) {
-            let [principal, topic, event_name, other, cluster] =
-                [principal, topic, &event.event, other, &event.virtual_cluster].map(String::from);
+            let [principal, topic, topic_id, event_name, other, cluster] = parts.map(String::from);
             self.groups.insert(
                 self.key.clone(),
                 Group {
                     principal,
                     topic,
+                    topic_id,
                     partition: event.partition,
                     event: event_name,
                     other,
@@ -82,6 +93,8 @@ impl Summary {
                 group.event.clone(),
                 group.other.clone(),
                 group.cluster.clone(),
+                group.first.clone(),
+                group.topic_id.clone(),
             )
         });
         let titles = [
@@ -97,6 +110,7 @@ impl Summary {
             "first",
             "last",
             "offsets",
+            "topicId",
         ];
         let rows = groups
             .iter()
@@ -125,6 +139,7 @@ impl Summary {
                     "FIRST",
                     "LAST",
                     "OFFSETS",
+                    "TOPIC-ID",
                 ];
                 write_table(
                     [titles.map(String::from)].into_iter().chain(rows).collect(),
@@ -172,7 +187,7 @@ impl Group {
         self.offsets.iter().map(|(&first, &last)| OffsetRange { first, last })
     }
 
-    fn cells(&self, max_ranges: usize) -> [String; 12] {
+    fn cells(&self, max_ranges: usize) -> [String; COLUMNS] {
         let more = self
             .offsets
             .len()
@@ -196,14 +211,15 @@ impl Group {
             &self.first,
             &self.last,
             &offsets,
+            &self.topic_id,
         ]
         .map(String::clone)
     }
 
     fn write_json(&self, out: &mut Vec<u8>) {
         let mut row = json!({
-            "principal": self.principal, "virtualCluster": self.cluster, "topicName": self.topic, "partition": self.partition, "event": self.event,
-            "other": self.other, "count": self.count, "records": self.records, "bytes": self.bytes, "first": self.first, "last": self.last,
+            "principal": self.principal, "virtualCluster": self.cluster, "topicName": self.topic, "topicId": self.topic_id, "partition": self.partition,
+            "event": self.event, "other": self.other, "count": self.count, "records": self.records, "bytes": self.bytes, "first": self.first, "last": self.last,
             "offsets": self.ranges().collect::<Vec<_>>(),
         });
         if let Some(members) = row.as_object_mut() {
@@ -215,8 +231,8 @@ impl Group {
 }
 
 /// Columns that are empty in every row are left out.
-fn write_table(rows: Vec<[String; 12]>, out: &mut Vec<u8>) {
-    let shown: Vec<_> = (0..12)
+fn write_table(rows: Vec<[String; COLUMNS]>, out: &mut Vec<u8>) {
+    let shown: Vec<_> = (0..COLUMNS)
         .filter(|&column| rows.len() == 1 || rows[1..].iter().any(|row| !row[column].is_empty()))
         .collect();
     let word = |text: &str| {

@@ -1,61 +1,86 @@
-//! Cuts a file into lines, whatever it has been through: gzip, CRLF, a byte-order mark, UTF-16.
+//! Cuts a file into lines, and gives them to an [`Extractor`].
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
 use super::Sink;
+use super::decode::{Decoded, decode};
+use super::extract::{Contents, Extractor};
 
 const CHUNK: usize = 1 << 20;
-/// Far longer than any event. More than this of one line is not kept.
-const LONGEST: usize = 16 << 20;
+/// Far longer than any event. More than this of one line, or of one JSON object, is not kept.
+pub(super) const LONGEST: usize = 16 << 20;
 
-fn decoded<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    let mut input = BufReader::new(input);
-    let plain: Box<dyn Read> = match input.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
-        true => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-        false => Box::new(input),
+/// Finds out what a file in a folder holds, by reading up to its first event.
+pub(super) fn probe(input: impl Read) -> io::Result<Contents> {
+    struct Probe {
+        is_damaged: bool,
+    }
+
+    impl Sink for Probe {
+        fn begin(&mut self, _: &str, _: bool) {}
+
+        fn line(&mut self, _: &[u8]) -> bool {
+            false
+        }
+
+        fn damage(&mut self, _: String) {
+            self.is_damaged = true;
+        }
+    }
+
+    let mut probe = Probe { is_damaged: false };
+    let contents = read(input, &mut probe)?;
+    Ok(if probe.is_damaged {
+        contents.max(Contents::Unreadable("damaged compressed data"))
+    } else {
+        contents
+    })
+}
+
+pub(super) fn read(input: impl Read, sink: &mut impl Sink) -> io::Result<Contents> {
+    let mut extractor = Extractor::new(sink);
+    let outcome = match decode(input) {
+        Ok(Decoded::Unsupported(seems)) => return Ok(Contents::Unreadable(seems)),
+        Ok(Decoded::Text(text)) => split(BufReader::with_capacity(CHUNK, text), &mut extractor),
+        Err(error) => Err(error),
     };
-    Ok(Box::new(
-        encoding_rs_io::DecodeReaderBytesBuilder::new()
-            .utf8_passthru(true)
-            .strip_bom(true)
-            .build(plain),
-    ))
+    let contents = extractor.finish();
+    match outcome {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::UnexpectedEof | ErrorKind::InvalidInput | ErrorKind::InvalidData
+            ) =>
+        {
+            sink.damage(format!("the compressed data is damaged: {error}"));
+        }
+        other => other?,
+    }
+    Ok(contents)
 }
 
-/// Whether the start of a file in a folder looks like a trail. An empty file is one.
-pub(super) fn holds_events(input: impl Read) -> bool {
-    let mut start = Vec::new();
-    let _ = decoded(input).map(|input| input.take(64 << 10).read_to_end(&mut start));
-    start.is_empty() || memchr::memmem::find(&start, b"\"processUuid\":").is_some()
-}
-
-pub(super) fn read(input: impl Read, sink: &mut impl Sink) -> io::Result<()> {
-    let (mut input, mut open) = (BufReader::with_capacity(CHUNK, decoded(input)?), Vec::new());
+fn split(mut input: impl BufRead, extractor: &mut Extractor<impl Sink>) -> io::Result<()> {
+    // The start of a line whose end is in a later chunk.
+    let mut open = Vec::new();
+    // Lines end in a carriage return alone if the first one does.
+    let mut line_break = None;
     loop {
-        let chunk = match input.fill_buf() {
-            Ok([]) => break,
-            Ok(chunk) => chunk,
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::UnexpectedEof
-                        | io::ErrorKind::InvalidInput
-                        | io::ErrorKind::InvalidData
-                ) =>
-            {
-                sink.damage(format!("the compressed data is damaged: {error}"));
-                return Ok(());
-            }
-            Err(error) => return Err(error),
-        };
+        let chunk = input.fill_buf()?;
+        if chunk.is_empty() {
+            break;
+        }
+        line_break = line_break.or_else(|| {
+            let first = memchr::memchr2(b'\r', b'\n', chunk)?;
+            Some(if chunk[first..].starts_with(b"\r{") { b'\r' } else { b'\n' })
+        });
         let mut start = 0;
-        for end in memchr::memchr_iter(b'\n', chunk) {
+        for end in memchr::memchr_iter(line_break.unwrap_or(b'\n'), chunk) {
             let mut line = &chunk[std::mem::replace(&mut start, end + 1)..end];
             if !open.is_empty() {
                 open.extend_from_slice(line);
                 line = &open;
             }
-            if !sink.line(tidy(line)) {
+            if !extractor.line(line) {
                 return Ok(());
             }
             open.clear();
@@ -63,17 +88,17 @@ pub(super) fn read(input: impl Read, sink: &mut impl Sink) -> io::Result<()> {
         if open.len() < LONGEST {
             open.extend_from_slice(&chunk[start..]);
         }
+        // After logrotate's `copytruncate`, a file can start with any number of zero bytes.
+        if open.iter().all(|&byte| byte == 0)
+            || open.len() >= CHUNK && extractor.part_of_array(&open)
+        {
+            open.clear();
+        }
         let length = chunk.len();
         input.consume(length);
     }
     if !open.is_empty() {
-        sink.last_line(tidy(&open));
+        extractor.last_line(&open);
     }
     Ok(())
-}
-
-/// Files that were joined have a byte-order mark in the middle.
-fn tidy(line: &[u8]) -> &[u8] {
-    let line = line.strip_suffix(b"\r").unwrap_or(line);
-    line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)
 }

@@ -13,6 +13,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 
 use super::Sink;
+use super::extract::{Contents, Extractor};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -64,7 +65,7 @@ impl Topic {
         Ok(Self { servers: servers.into(), name: name.into(), properties: properties.into() })
     }
 
-    pub(super) fn read(&self, sink: &mut impl Sink) -> anyhow::Result<()> {
+    pub(super) fn read(&self, sink: &mut impl Sink) -> anyhow::Result<Contents> {
         let reader = self.connect()?;
         let ranges = self.ranges(&reader)?;
         sink.begin(&self.to_string(), false);
@@ -90,7 +91,11 @@ impl Topic {
             )?;
             sink.expired_until(start);
         }
-        self.each_record(&reader, ranges, |record| sink.line(record.payload().unwrap_or_default()))
+        let mut extractor = Extractor::new(sink);
+        self.each_record(&reader, ranges, |record| {
+            extractor.line(record.payload().unwrap_or_default())
+        })?;
+        Ok(extractor.finish())
     }
 
     fn connect(&self) -> anyhow::Result<Reader> {

@@ -10,7 +10,7 @@ use kwitness_events::{Body, Line, Lineage, Stamp, Timestamp};
 use uuid::Uuid;
 
 use super::{Finding, Flaw, Options};
-use crate::source::Sink;
+use crate::source::{Notice, Sink};
 
 const PAGE: u64 = 128;
 /// More foreign lines than this are counted, not listed.
@@ -114,8 +114,14 @@ pub struct Verifier {
     printer: RandomState,
     source: String,
     is_ordered: bool,
+    /// Counts the lines given, for a source that does not say where they stand.
     line_number: u64,
+    located_line: Option<u64>,
     foreign_lines: u64,
+    /// How many of them were in the sources before this one.
+    earlier_foreign_lines: u64,
+    /// Diagnostics, and the lines of other programs in a shared log.
+    pub(super) other_lines: u64,
 }
 
 impl Verifier {
@@ -133,7 +139,10 @@ impl Verifier {
             source: String::new(),
             is_ordered: false,
             line_number: 0,
+            located_line: None,
             foreign_lines: 0,
+            earlier_foreign_lines: 0,
+            other_lines: 0,
         }
     }
 
@@ -258,6 +267,32 @@ impl Verifier {
         })
     }
 
+    fn foreign_line(&mut self) {
+        self.foreign_lines += 1;
+        if self.foreign_lines <= MAX_LISTED {
+            let detail = format!(
+                "line {} of {} is not an event as kwitness writes it",
+                self.located_line.unwrap_or(self.line_number),
+                self.source
+            );
+            self.findings.push(Finding { flaw: Flaw::Foreign, events: None, detail });
+        }
+    }
+
+    /// For a source without any event, one finding says more than a list of its lines.
+    fn forget_foreign_lines_of_source(&mut self) {
+        let listed =
+            self.foreign_lines.min(MAX_LISTED) - self.earlier_foreign_lines.min(MAX_LISTED);
+        for _ in 0..listed {
+            if let Some(last) =
+                self.findings.iter().rposition(|finding| finding.flaw == Flaw::Foreign)
+            {
+                self.findings.remove(last);
+            }
+        }
+        self.foreign_lines = self.earlier_foreign_lines;
+    }
+
     pub(super) fn unlisted_foreign_lines(&self) -> u64 {
         self.foreign_lines.saturating_sub(MAX_LISTED)
     }
@@ -267,6 +302,7 @@ impl Sink for Verifier {
     fn begin(&mut self, name: &str, is_ordered: bool) {
         (self.source, self.line_number, self.is_ordered) =
             (name.into(), 0, is_ordered && !self.options.any_order);
+        (self.earlier_foreign_lines, self.located_line) = (self.foreign_lines, None);
         if self.is_ordered {
             self.layouts.push((name.into(), Vec::new()));
         }
@@ -277,16 +313,7 @@ impl Sink for Verifier {
         match Stamp::of(line).filter(|stamp| stamp.seq > 0) {
             Some(stamp) => self.take(line, stamp),
             None if line.is_empty() => {}
-            None => {
-                self.foreign_lines += 1;
-                if self.foreign_lines <= MAX_LISTED {
-                    let detail = format!(
-                        "line {} of {} is not an event as kwitness writes it",
-                        self.line_number, self.source
-                    );
-                    self.findings.push(Finding { flaw: Flaw::Foreign, events: None, detail });
-                }
-            }
+            None => self.foreign_line(),
         }
         true
     }
@@ -297,6 +324,23 @@ impl Sink for Verifier {
                 self.notes.push(format!("the last line of {} is cut off", self.source))
             }
             _ => drop(self.line(line)),
+        }
+    }
+
+    fn at_line(&mut self, number: u64) {
+        self.located_line = Some(number);
+    }
+
+    fn notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::OtherOutput => self.other_lines += 1,
+            Notice::NotAnEvent { .. } => self.foreign_line(),
+            // It may be another emitter's copy. If it is a part of this trail, the chain shows the gap.
+            Notice::UnreadableFile(what) => self.notes.push(what),
+            Notice::NoEvents(detail) => {
+                self.forget_foreign_lines_of_source();
+                self.findings.push(Finding { flaw: Flaw::Unreadable, events: None, detail });
+            }
         }
     }
 

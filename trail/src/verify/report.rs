@@ -87,6 +87,10 @@ impl Verifier {
         if let more @ 1.. = self.unlisted_foreign_lines() {
             self.findings.push(loose(Flaw::Foreign, format!("{more} more lines are no events")));
         }
+        if let count @ 1.. = self.other_lines {
+            self.notes
+                .push(format!("passed over {count} lines of diagnostics and of other programs"));
+        }
         if events == 0 {
             self.findings.push(loose(Flaw::Incomplete, "there are no events to verify".into()));
         }
