@@ -303,3 +303,19 @@ fn no_real_name_or_address_comes_out_after_pseudonyms_are_turned_on() {
         "{after:?}"
     );
 }
+
+#[test]
+#[ignore = "needs real Kafka"]
+fn a_tokens_owner_has_the_type_that_the_broker_checks() {
+    let kafka = Kafka::shared();
+    let (mut proxy, owner) = (Launch::new(&kafka.bootstrap(Sasl)).start(), unique("owner"));
+    let request = CreateDelegationTokenRequest::default()
+        .with_owner_principal_type(Some(text("Group")))
+        .with_owner_principal_name(Some(text(&owner)));
+    assert_eq!(
+        Raw::connect(&proxy.address()).logged_in("mallory").call(3, &request).error_code,
+        65
+    );
+    assert!(kafka.log().contains(&format!("User:LITERAL:Group:{owner} ")));
+    assert_fields!(proxy.stop().of("OperationDenied").only(), {"resourceName": format!("Group:{owner}")});
+}

@@ -15,7 +15,7 @@ use kwitness_events::{Action, ResourceType};
 pub use self::check::{Alternative, CLUSTER_NAME, Check, Scope, config_resource, config_type};
 pub use self::path::{Entry, Path, all_entries, entries, entry, split};
 pub use self::reference::markdown;
-pub use self::table::{is_from_replica, may_auto_create};
+pub use self::table::{is_from_replica, may_auto_create, principal_type};
 use crate::wire::{Message, View};
 
 pub const PRODUCE: i16 = 0;

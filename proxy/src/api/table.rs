@@ -376,6 +376,12 @@ pub fn is_from_replica(fetch: &View) -> bool {
     id.is_some_and(|id| id >= 0)
 }
 
+/// The type of the principal that a request names. Only a delegation token's owner can have another
+/// than `User`, and the broker takes whatever the client says.
+pub fn principal_type<'a>(request: &View<'a>) -> &'a str {
+    request.text("ownerPrincipalType").unwrap_or("User")
+}
+
 pub fn may_auto_create(metadata: &View) -> bool {
     metadata.flag("allowAutoTopicCreation") || !metadata.layout().has("allowAutoTopicCreation")
 }

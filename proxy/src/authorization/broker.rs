@@ -116,6 +116,7 @@ pub fn verdicts<'a>(
 fn is_own_token(check: &Check, response: View) -> bool {
     check.op == Op::CreateTokens
         && response.error_code() == 0
+        && response.text("principalType") == response.text("tokenRequesterPrincipalType")
         && response.text("principalName") == response.text("tokenRequesterPrincipalName")
 }
 

@@ -23,13 +23,15 @@ pub struct Question<'a> {
     pub resource: ResourceType,
     pub entry: Entry<'a>,
     pub or: Option<Alternative>,
+    /// What goes before the name of a `User` resource.
+    pub principal_type: &'a str,
     /// Only a deny rule can make the answer no, and a yes is no decision.
     pub is_deny_rule_only: bool,
 }
 
 impl<'a> Question<'a> {
     pub fn new(op: Op, resource: ResourceType, entry: Entry<'a>) -> Self {
-        Self { op, resource, entry, or: None, is_deny_rule_only: false }
+        Self { op, resource, entry, or: None, principal_type: "User", is_deny_rule_only: false }
     }
 
     fn of(check: &crate::api::Check, entry: Entry<'a>) -> Self {
@@ -38,6 +40,7 @@ impl<'a> Question<'a> {
             resource: check.resource,
             entry,
             or: check.or,
+            principal_type: "User",
             is_deny_rule_only: check.is_deny_rule_only,
         }
     }

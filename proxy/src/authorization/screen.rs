@@ -125,10 +125,15 @@ fn refusal_of_whole(api: &'static Api, request: View, judge: &mut impl Judge) ->
         let Scope::Whole(path) = check.scope else { continue };
         let mut refusal = None;
         for entry in all_entries(request, path).into_iter().filter_map(|value| check.entry(value)) {
-            if !matches!(entry, Entry::Name(owner) if check.op == Op::CreateTokens && judge.is_user(owner))
-            {
-                refusal =
-                    refusal.or(code_for(judge.decide(Question::of(check, entry)), check.denial));
+            let question = Question {
+                principal_type: api::principal_type(&request),
+                ..Question::of(check, entry)
+            };
+            let is_own_token = check.op == Op::CreateTokens
+                && question.principal_type == "User"
+                && matches!(entry, Entry::Name(owner) if judge.is_user(owner));
+            if !is_own_token {
+                refusal = refusal.or(code_for(judge.decide(question), check.denial));
             }
         }
         if refusal.is_some() {

@@ -269,8 +269,11 @@ impl Session {
         }
         broker::verdicts(call.api, request, response, |verdict| {
             let Verdict { op, resource, entry, is_allowed, possible_ops, or_cluster_op } = verdict;
-            let decision =
-                Decision { possible_ops, or_cluster_op, ..self.decision(op, resource, entry) };
+            let decision = Decision {
+                possible_ops,
+                or_cluster_op,
+                ..decision(&self.names, op, resource, entry, api::principal_type(&request))
+            };
             self.recorder.decision(now, call.cause(), is_allowed, decision);
         });
     }
@@ -281,7 +284,7 @@ impl Session {
         resource: ResourceType,
         entry: Option<Entry>,
     ) -> Decision {
-        decision(&self.names, op, resource, entry)
+        decision(&self.names, op, resource, entry, "User")
     }
 }
 
@@ -290,10 +293,11 @@ pub(super) fn decision(
     op: kwitness_events::Op,
     resource: ResourceType,
     entry: Option<Entry>,
+    principal_type: &str,
 ) -> Decision {
     let (name, topic_id) = match entry.map(|entry| names.topic(entry)) {
         Some(Topic { topic_name: Some(user), .. }) if resource == ResourceType::User => {
-            (Some(format!("User:{user}").into()), None)
+            (Some(format!("{principal_type}:{user}").into()), None)
         }
         Some(Topic { topic_name, topic_id }) => (topic_name, topic_id),
         None => (None, None),

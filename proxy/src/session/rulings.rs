@@ -45,8 +45,8 @@ pub(super) struct Bench<'s> {
 
 impl Bench<'_> {
     fn rule(&mut self, question: Question) -> Option<(Decision, Ruling)> {
-        let Question { op, resource, entry, or, is_deny_rule_only } = question;
-        let decision = decision(self.names, op, resource, Some(entry));
+        let Question { op, resource, entry, or, principal_type, is_deny_rule_only } = question;
+        let decision = decision(self.names, op, resource, Some(entry), principal_type);
         let name = decision.resource_name.clone()?;
         let Rulings { policy, made_for: (session, is_logging_in), cache } = &mut *self.rulings;
         let principal = session.principal.as_deref().filter(|_| !*is_logging_in);
