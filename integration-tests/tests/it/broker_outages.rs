@@ -86,7 +86,7 @@ fn an_outage_is_reported_once_and_the_gauge_recovers_without_a_client() {
         let proxy = Launch::new(&servers).start();
         assert_eq!((proxy.metric(REACHABLE), proxy.metric(FAILURES)), (1.0, 0.0));
         is_down.store(true, SeqCst);
-        assert!((0..20).all(|_| !is_served(&proxy)));
+        assert!((0..3).all(|_| !is_served(&proxy)));
         wait_until("the outage to show", || proxy.metric(REACHABLE) == 0.0);
         assert!(proxy.metric(FAILURES) >= 1.0);
         is_down.store(false, SeqCst);

@@ -25,7 +25,7 @@ const API_VERSIONS: &[u8] = b"\0\0\0\x12\0\x12\0\0\0\0\0\x01\0\x08kwitness";
 const REQUEST_ID: std::ops::Range<usize> = 8..12;
 const RESPONSE_ID: std::ops::Range<usize> = 4..8;
 /// The time for the second look at a server that has failed. It only improves the message.
-const DIAGNOSIS: Duration = Duration::from_secs(2);
+const DIAGNOSIS: Duration = Duration::from_secs(5);
 
 const EXPECTS_TLS: &str = "the listener expects TLS, but target.tls is not set";
 const EXPECTS_PLAINTEXT: &str = "the listener does not speak TLS, but target.tls is set";
