@@ -319,3 +319,32 @@ fn a_tokens_owner_has_the_type_that_the_broker_checks() {
     assert!(kafka.log().contains(&format!("User:LITERAL:Group:{owner} ")));
     assert_fields!(proxy.stop().of("OperationDenied").only(), {"resourceName": format!("Group:{owner}")});
 }
+
+#[test]
+#[ignore = "needs real Kafka"]
+fn the_brokers_decisions_are_those_on_what_the_policy_let_it_see() {
+    let kafka = Kafka::shared();
+    let (secret, open) = (kafka.topic("secret", 1), kafka.topic("open", 1));
+    let mut proxy =
+        Launch::new(&kafka.bootstrap(Sasl)).set("virtualClusters.0.authorization", POLICY).start();
+    let connect =
+        |user| Raw::connect(&proxy.broker(kafka.leader(&secret))).named(user).logged_in(user);
+
+    // Only the batch that the policy takes out is transactional, so the broker never checks the id.
+    let mut transactional = batch(0, 1, 1).to_vec();
+    transactional[22] |= 0x10;
+    let mut produce =
+        open.produce(0, batch(0, 1, 1)).with_transactional_id(Some(text(&open.name).into()));
+    produce.topic_data.extend(secret.produce(0, transactional.into()).topic_data);
+    connect("admin").call(5, &produce);
+    assert!(!kafka.log().contains(&format!("TransactionalId:LITERAL:{} ", open.name)));
+
+    let fetch = secret.fetch(0, 0, 1 << 20);
+    connect("mallory").call(6, &fetch.clone().with_replica_id(0.into()));
+    connect("bob").call(13, &fetch);
+
+    let by_broker = proxy.stop().with("decidedBy", "broker");
+    assert_eq!(by_broker.with("clientId", "admin").texts("resourceType"), ["Topic"]);
+    assert_fields!(by_broker.with("clientId", "mallory").only(), {"event": "OperationDenied", "op": "CLUSTER_ACTION"});
+    assert_fields!(by_broker.with("clientId", "bob").only(), {"event": "OperationDenied", "topicId": secret.id.to_string()});
+}

@@ -91,15 +91,15 @@ impl Session {
                     self.withholds(relayed, partition.topic, withheld, now),
                 );
             }
-            if judged.1 {
-                return;
-            }
+            let is_withheld = judged.1;
             let (op, resource, entry) = match is_from_replica {
                 true => (Op::ClusterAction, ResourceType::Cluster, TopicRef::Name(CLUSTER_NAME)),
                 false => (Op::Read, ResourceType::Topic, partition.topic),
             };
             if let Some(is_allowed) = verdict(&partition, group.is_some())
                 .filter(|_| summary.code == 0 && decided != Some(entry))
+                // That the broker would have allowed a topic that the policy withholds is no news.
+                .filter(|is_allowed| !(*is_allowed && is_withheld && !is_from_replica))
             {
                 decided = Some(entry);
                 self.recorder.decision(
@@ -109,7 +109,7 @@ impl Session {
                     self.decision(op, resource, Some(entry)),
                 );
             }
-            if batches(partition.records).flatten().any(holds_user_records) {
+            if !is_withheld && batches(partition.records).flatten().any(holds_user_records) {
                 let topic = self.names.topic_with_id(partition.topic);
                 let transfer = Transfer {
                     topic,

@@ -57,6 +57,7 @@ impl Produced {
     pub fn remove(&mut self, denials: &Denials) {
         self.entries
             .retain(|sent| denials.code(ResourceType::Topic, sent.topic.as_ref()).is_none());
+        self.transaction.take_if(|_| !self.entries.iter().any(|sent| sent.is_transactional));
     }
 
     pub fn unknown_ids(&self, names: &Names) -> Vec<Uuid> {
