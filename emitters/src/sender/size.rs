@@ -16,7 +16,7 @@ pub(super) struct RequestSize {
     limit: usize,
     /// Whether `limit` has just been doubled, and no full request has been accepted since.
     is_on_trial: bool,
-    /// The size of the previous request, if it was accepted.
+    /// The size of the last request accepted, while nothing but a doubling has failed since.
     just_accepted: Option<usize>,
     failures: u32,
     /// Full requests accepted in a row, and how many it takes to double `limit`.
@@ -68,12 +68,14 @@ impl RequestSize {
 
     pub fn failed(&mut self, bytes: usize, is_refusal: bool) {
         (self.successes, self.failures) = (0, self.failures.saturating_add(1));
-        let was_no_larger = self.just_accepted.take().is_some_and(|accepted| bytes <= accepted);
+        let previous = self.just_accepted.take();
+        let was_no_larger = previous.is_some_and(|accepted| bytes <= accepted);
         if was_no_larger && !is_refusal {
             // Size is not the cause. A limit on the rate of requests, for one, calls for large ones.
             *self = Self { failures: 1, ..Self::default() };
         } else if std::mem::take(&mut self.is_on_trial) && bytes > self.limit / 2 {
-            self.limit /= 2;
+            // Back to the size that worked. If that fails too, the doubling was not the cause.
+            (self.limit, self.just_accepted) = (self.limit / 2, previous);
             self.successes_to_grow = LONGEST_WAIT_TO_GROW.min(self.successes_to_grow * 8);
         } else if is_refusal || self.failures >= FAILURES_BEFORE_SHRINKING {
             (self.limit, self.successes_to_grow) = (self.limit.min(bytes) / 2, 1);
