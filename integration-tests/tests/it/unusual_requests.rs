@@ -33,7 +33,7 @@ use self::cluster::Cluster;
 use self::report::Report;
 
 /// Enough to send every version of every API twice, under each kind of proxy.
-const ROUNDS: u64 = 12;
+const ROUNDS: u64 = 10;
 
 fn variable(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;

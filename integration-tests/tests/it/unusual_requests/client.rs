@@ -26,6 +26,8 @@ pub struct Exchange {
     pub session: usize,
     /// As whom the broker serves this request, if it serves it.
     pub principal: String,
+    /// Whether the client had seen its login succeed when it sent this.
+    pub is_logged_in: bool,
     pub call: Call,
     pub request: Json,
     pub response: Option<Json>,
@@ -116,6 +118,7 @@ impl Clients {
             id,
             session,
             principal: self.principal(session),
+            is_logged_in: self.sessions[session].proven.is_some(),
             call,
             request,
             response: None,

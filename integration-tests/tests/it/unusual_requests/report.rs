@@ -39,7 +39,11 @@ impl Report {
             self.sent.insert(call);
             self.answered.extend((exchange.outcome == Outcome::Answered).then_some(call));
             if exchange.outcome == Outcome::TimedOut {
-                *self.timed_out.entry(call.0).or_default() += 1;
+                let count = self.timed_out.entry(call.0).or_default();
+                *count += 1;
+                if *count == 1 {
+                    println!("No answer in round {}: {}", round.number, describe(round, exchange));
+                }
             }
         }
         for fault in findings.faults {

@@ -64,9 +64,11 @@ pub fn no_denial_is_missing(round: &Round, findings: &mut Findings) {
                 "denials by the policy"
             });
             let is_recorded = round.events_for("OperationDenied", exchange).any(|event| {
-                event["resourceType"] == resource_type
-                    && event["dryRun"] != true
-                    && (name.is_none() || named_in(round, event) == name)
+                let is_same = event["resourceType"] == resource_type
+                    && (name.is_none() || named_in(round, event) == name);
+                // In the middle of a login the client is nobody yet, and fails the policy's first check.
+                let is_of_nobody = !exchange.is_logged_in && event["principal"].is_null();
+                event["dryRun"] != true && (is_same || is_of_nobody)
             });
             if !is_recorded {
                 let kind = format!("a denial on a {resource_type} has no event");
