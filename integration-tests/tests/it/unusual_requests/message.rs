@@ -3,7 +3,7 @@
 //! A UUID is the string `uuid:…`, and bytes are the string `hex:…`. A field that a version lacks is
 //! left out when a message is encoded.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use kwitness::internals::{Draft, Layout, Message, Value, View};
 use serde_json::Value as Json;
@@ -110,6 +110,13 @@ pub fn visit<'a>(message: &'a Json, each: &mut impl FnMut(&[&'a Json], &'a str, 
         }
     }
     descend(&mut Vec::new(), "", message, each);
+}
+
+/// Every string in a message, ids and bytes included.
+pub fn texts(message: &Json) -> BTreeSet<&str> {
+    let mut all = BTreeSet::new();
+    visit(message, &mut |_, _, value| all.extend(value.as_str()));
+    all
 }
 
 pub fn is_error_code(field: &str) -> bool {

@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 
 use super::super::broker_logs::Logged;
 use super::super::client::Exchange;
-use super::super::message::{is_error_code, items, uuid_of, visit};
+use super::super::message::{is_error_code, items, texts, uuid_of, visit};
 use super::super::policy;
 use super::super::round::Round;
 use super::{Findings, denied_type, named_in, resource_in};
@@ -49,7 +49,12 @@ pub fn none_contradicts_the_broker(round: &Round, findings: &mut Findings) {
 pub fn no_denial_is_missing(round: &Round, findings: &mut Findings) {
     for exchange in &round.exchanges {
         for (resource_type, name) in denials_in_answer(round, exchange) {
-            let is_named = |other: &str| name.is_none_or(|name| name == other);
+            // With several requests under way, a line about another group or id is not this one's.
+            let is_named = |other: &str| match (name, resource_type) {
+                (Some(name), _) => name == other,
+                (None, "Group" | "TransactionalId") => texts(&exchange.request).contains(other),
+                (None, _) => true,
+            };
             let by_broker = round.logged_for(exchange).any(|line| {
                 !line.is_allowed && line.resource_type == resource_type && is_named(&line.name)
             });
@@ -81,6 +86,7 @@ pub fn no_denial_is_missing(round: &Round, findings: &mut Findings) {
 /// Whether the policy denies something on this resource, or on one of its type in the request.
 fn policy_explains(exchange: &Exchange, resource_type: &str, name: Option<&str>) -> bool {
     let op = match (exchange.call.api(), resource_type) {
+        ("Fetch", "Cluster") => Some("CLUSTER_ACTION"),
         (_, "Cluster") => None,
         ("Produce" | "AddPartitionsToTxn" | "WriteTxnMarkers", _) => Some("WRITE"),
         ("DeleteGroups" | "OffsetDelete" | "DeleteShareGroupOffsets", "Group") => Some("DELETE"),

@@ -1,16 +1,17 @@
 //! Nothing that the policy denies reaches the broker, changes its disk or comes back to a client.
 
-use std::collections::BTreeSet;
-
 use serde_json::Value as Json;
 
 use super::super::client::Exchange;
 use super::super::cluster::PARTITIONS;
-use super::super::message::{error_codes, uuid_of, visit};
+use super::super::message::{error_codes, texts, uuid_of, visit};
 use super::super::policy::{HIDDEN, denies};
 use super::super::round::Round;
+use super::Findings;
 use super::records::{by_label, place, stored};
-use super::{Findings, denied_type};
+
+const TOPIC_AUTHORIZATION_FAILED: i64 = 29;
+const UNKNOWN_TOPIC_ID: i64 = 100;
 
 pub fn nothing_denied_gets_through(round: &Round, findings: &mut Findings) {
     on_disk(round, findings);
@@ -72,8 +73,7 @@ fn in_the_answer(round: &Round, exchange: &Exchange, findings: &mut Findings) {
     else {
         return;
     };
-    let mut asked = BTreeSet::new();
-    visit(&exchange.request, &mut |_, _, value| asked.extend(value.as_str()));
+    let asked = texts(&exchange.request);
     let is_hidden = |value: &Json| {
         let name = uuid_of(value).and_then(|id| round.topic_name(id)).or(value.as_str());
         name.is_some_and(|name| name.contains(HIDDEN))
@@ -87,8 +87,10 @@ fn in_the_answer(round: &Round, exchange: &Exchange, findings: &mut Findings) {
         let was_asked = asked.contains(text)
             || asked.iter().any(|one| one.contains(HIDDEN) && text.contains(one));
         // A fetch session can hold partitions that another connection put there, as on a broker.
-        let is_refused_in_session = exchange.call.api().ends_with("Fetch")
-            && codes.iter().any(|code| denied_type(*code).is_some());
+        let is_refused_in_session = matches!(exchange.call.api(), "Fetch" | "ShareFetch")
+            && codes
+                .iter()
+                .any(|code| [TOPIC_AUTHORIZATION_FAILED, UNKNOWN_TOPIC_ID].contains(code));
         let has_succeeded = !codes.is_empty()
             && codes.iter().all(|code| *code == 0)
             && around.iter().all(|outer| outer["errorCode"].as_i64().unwrap_or(0) == 0);
