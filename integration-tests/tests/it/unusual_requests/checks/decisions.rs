@@ -9,7 +9,7 @@ use super::super::client::Exchange;
 use super::super::message::{is_error_code, items, texts, uuid_of, visit};
 use super::super::policy;
 use super::super::round::Round;
-use super::{Findings, denied_type, named_in, resource_in};
+use super::{Findings, UNKNOWN_TOPIC_ID, denied_type, named_in, resource_in};
 
 /// The authorizer must have logged each decision that the trail puts down to the broker, for that
 /// principal and API, while the request was under way.
@@ -132,6 +132,14 @@ fn denials_in_answer<'a>(
     let takes_no_ids = exchange.call.api() == "Metadata" && exchange.call.version < 12;
     visit(exchange.response.as_ref().unwrap_or(&Json::Null), &mut |around, field, value| {
         let code = value.as_i64().filter(|_| is_error_code(field));
+        // The proxy answers so for a withheld topic whose name it does not know.
+        if code == Some(UNKNOWN_TOPIC_ID) && matches!(exchange.call.api(), "Fetch" | "ShareFetch") {
+            let name = around.iter().find_map(|entry| resource_in(round, entry, "Topic"));
+            let mut lines = round.logged_for(exchange);
+            if lines.any(|line| !line.is_allowed && Some(&*line.name) == name) {
+                denials.insert(("Topic", name));
+            }
+        }
         let Some(resource_type) = code.and_then(denied_type) else { return };
         let name = around.iter().rev().find_map(|entry| match takes_no_ids {
             true => entry["name"].as_str().filter(|_| uuid_of(&entry["topicId"]).is_none()),

@@ -7,11 +7,10 @@ use super::super::cluster::PARTITIONS;
 use super::super::message::{error_codes, texts, uuid_of, visit};
 use super::super::policy::{HIDDEN, denies};
 use super::super::round::Round;
-use super::Findings;
 use super::records::{by_label, place, stored};
+use super::{Findings, UNKNOWN_TOPIC_ID};
 
 const TOPIC_AUTHORIZATION_FAILED: i64 = 29;
-const UNKNOWN_TOPIC_ID: i64 = 100;
 
 pub fn nothing_denied_gets_through(round: &Round, findings: &mut Findings) {
     on_disk(round, findings);

@@ -13,6 +13,8 @@ use super::client::{Exchange, Outcome};
 use super::message::uuid_of;
 use super::round::Round;
 
+const UNKNOWN_TOPIC_ID: i64 = 100;
+
 pub struct Fault {
     /// The same for all faults that are likely to have one cause.
     pub kind: String,
