@@ -27,6 +27,7 @@ mod report;
 mod requests;
 mod round;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use self::cluster::Cluster;
@@ -53,7 +54,9 @@ fn the_trail_stays_true_and_the_policy_holds_under_generated_requests() {
         None => Box::new((0..).take_while(|number| *number < ROUNDS || began.elapsed() < duration)),
     };
     for number in numbers {
-        let round = round::play(&cluster, seed, number);
+        // A round that cannot be finished, as when the broker dies, must also be replayable.
+        let round = catch_unwind(AssertUnwindSafe(|| round::play(&cluster, seed, number)))
+            .unwrap_or_else(|_| panic!("replay with UNUSUAL_SEED={seed} UNUSUAL_ROUND={number}"));
         report.add(&round, checks::run(&round));
     }
     println!("{}", report.summary(began.elapsed()));

@@ -8,6 +8,7 @@
 //! the users out, stall the run or remove its evidence:
 //!
 //! - The broker's own id in UnregisterBroker, UnregisterController and the Raft voter APIs.
+//! - An empty listener name in AddRaftVoter, which ends the controller's process.
 //! - A change of a feature's level.
 //! - Changes to the ACLs, quotas and SCRAM credentials of the test's users. `nobody` gets them.
 //! - Configuration other than a long retention, and log directories that exist.
@@ -331,6 +332,7 @@ impl Generator<'_> {
             "value" if parent == "ops" => self.usually(1e9, json!([-1.0])),
             "value" => self.usually("86400000", json!(["x", null])),
             "configOperation" => self.usually(0, json!([1, 2, 9])),
+            "name" if parent == "listeners" => self.usually("CONTROLLER", json!(["x"])),
             "path" => "/no/such/directory".into(),
             "name" if parent == "users" => self.pick(&USERS).into(),
             "name" if matches!(parent, "deletions" | "upsertions") => {
