@@ -1,3 +1,4 @@
+# To deploy, store a signing key as a Secret, then apply this folder:
 # kwitness keygen audit.key && kubectl create secret generic kwitness-key --from-file=audit.key
 # kubectl apply -k deploy/kubernetes
 apiVersion: kustomize.config.k8s.io/v1beta1

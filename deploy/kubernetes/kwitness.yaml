@@ -11,7 +11,7 @@ virtualClusters:
     gateways:
       - listen: 0.0.0.0:9192
         advertisedHost: kwitness.${POD_NAMESPACE}.svc
-        # The Service needs one port for each of these.
+        # The ids of the brokers. The Service in manifests.yaml needs one port for each of them.
         nodeIds: [0-2]
 audit:
   journal: {dir: /var/lib/kwitness/journal, maxSize: 8GiB}

@@ -1,4 +1,4 @@
-# A StatefulSet, because each replica keeps its journal. Any replica serves any connection.
+# A StatefulSet gives each replica its own volume for its journal. Any replica can serve any connection.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -16,7 +16,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      # More than drainDelay plus shutdownTimeout.
+      # Longer than drainDelay plus shutdownTimeout, so that the proxy is not killed while it shuts down.
       terminationGracePeriodSeconds: 40
       securityContext:
         runAsNonRoot: true

@@ -82,7 +82,7 @@ groups:
         annotations:
           summary: No broker of {{ $labels.virtual_cluster }} can be reached
 
-      # The wait lets a broker restart without an alert.
+      # Waiting ten minutes lets a broker restart without an alert.
       - alert: KwitnessBrokerConnectsFailing
         expr: increase(kwitness_broker_connect_failures_total[5m]) > 0
         for: 10m

@@ -2,7 +2,7 @@ title: Kafka login failed
 id: d694120d-1f41-4bc7-b609-80852ef657de
 name: kafka_login_failed
 status: experimental
-description: The base of the rule below.
+description: A SASL login failed. The correlation rule below counts these events.
 tags: [attack.credential-access]
 logsource: {product: kwitness}
 detection:

@@ -1,7 +1,7 @@
 title: Kafka retention cut to under an hour
 id: 81e7f8ca-689b-4c17-9bcd-300f2f9aac38
 status: experimental
-description: A short retention deletes records as surely as deleting the topic. It needs the audit level request or above.
+description: A client set a retention of under an hour, which makes the broker delete older records. This rule needs the audit level `request` or higher.
 tags: [attack.impact, attack.t1485]
 logsource: {product: kwitness}
 detection:
