@@ -30,6 +30,7 @@ mod logins;
 mod offsets;
 mod operations;
 mod policy;
+mod promises;
 mod query;
 mod reload;
 mod routing;
