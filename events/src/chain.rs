@@ -1,4 +1,9 @@
-//! The hash chain and its seals, byte by byte. `docs/verification.md` specifies them.
+//! The hash chain that makes a trail tamper-evident. `docs/verification.md` specifies it.
+//!
+//! Each line ends with `prev`, the SHA-256 digest of the line before it. A `Checkpoint` line also
+//! has an Ed25519 signature over its own bytes, and so seals every line that the chain reaches from
+//! it. Digests and signatures cover the exact bytes of a line, so this module works on bytes and
+//! never parses JSON. `prev` and `signature` are always the last fields, in that order.
 
 use aws_lc_rs::digest;
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
@@ -8,20 +13,20 @@ pub const VERSION: u32 = 1;
 
 const PREV: &[u8] = b",\"prev\":\"";
 const SIGNATURE: &[u8] = b",\"signature\":\"";
-/// Goes before the signed bytes, so that a seal cannot pass for a signature of anything else.
+/// Prefixed to the signed bytes, so that a checkpoint's signature is valid for no other purpose.
 const CONTEXT: &[u8] = b"kwitness-checkpoint-v1\n";
 
 pub type Digest = [u8; 32];
 pub type PublicKey = [u8; 32];
 
-/// `line` has no line break.
+/// The SHA-256 digest of `line`, which must not include its line break.
 pub fn digest(line: &[u8]) -> Digest {
     let mut bytes = [0; 32];
     bytes.copy_from_slice(digest::digest(&digest::SHA256, line).as_ref());
     bytes
 }
 
-/// The digest that a line names as the one before it.
+/// The value of the line's `prev` field.
 pub fn prev_of(line: &[u8]) -> Option<Digest> {
     let open = line.strip_suffix(b"}")?;
     let unsigned = split_field::<64>(open, SIGNATURE).map_or(open, |(before, _)| before);
@@ -49,7 +54,8 @@ impl Signer {
         hex::encode(self.0.public_key())
     }
 
-    /// `out[start..]` is a line without its closing brace.
+    /// Signs `out[start..]`, which is a line without its closing brace, and appends the `signature`
+    /// field.
     pub(crate) fn append_signature(&self, start: usize, out: &mut Vec<u8>) {
         let signature = self.0.sign(&[CONTEXT, &out[start..]].concat());
         append_field(SIGNATURE, signature.as_ref(), out);
@@ -62,7 +68,7 @@ pub(crate) fn append_prev(prev: &Digest, out: &mut Vec<u8>) {
 
 /// `bytes` is a digest, or a signature of twice that length.
 fn append_field(label: &[u8], bytes: &[u8], out: &mut Vec<u8>) {
-    // Arithmetic, unlike a table, is compiled to vector instructions.
+    // The compiler vectorizes this arithmetic, which it would not do for a look-up table.
     let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
     out.extend_from_slice(label);
     for part in bytes.as_chunks::<32>().0 {
@@ -71,8 +77,8 @@ fn append_field(label: &[u8], bytes: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
-/// Splits off a last field of `N` bytes in lower-case hexadecimal. Any other spelling would give
-/// one signature two lines.
+/// Splits the last field off an unclosed line, if it is `N` bytes in lower-case hexadecimal. Upper
+/// case is refused, because otherwise two different lines would carry the same valid signature.
 fn split_field<'a, const N: usize>(open: &'a [u8], label: &[u8]) -> Option<(&'a [u8], [u8; N])> {
     let quoted = open.strip_suffix(b"\"")?;
     let (before, digits) = quoted.split_at_checked(quoted.len().checked_sub(2 * N)?)?;

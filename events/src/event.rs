@@ -1,11 +1,11 @@
-//! An event as the proxy makes it, before the bus gives it a place in the trail.
+//! An event as the proxy creates it, before the bus has given it a sequence number.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use uuid::Uuid;
 
-use crate::body::{fields, is_false};
+use crate::declare::{fields, is_false};
 use crate::{Body, Redaction, Timestamp};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -15,7 +15,7 @@ pub struct Event {
     pub request: Option<RequestRef>,
     pub coalesced: Option<Coalesced>,
     pub body: Body,
-    /// What is hidden when the event is written.
+    /// The fields to omit or pseudonymize when the event is written.
     pub redaction: Option<Arc<Redaction>>,
 }
 
@@ -28,7 +28,7 @@ impl Event {
 
 fields! {
     pub struct Process {
-        /// Random for each run of the proxy. With `seq` it identifies an event.
+        /// A random id for each run of the proxy. Together with `seq` it identifies an event.
         pub process_uuid: Uuid,
         /// The configured `instanceName`.
         pub instance_name: Option<String>,
@@ -36,17 +36,18 @@ fields! {
 
     #[derive(Default)]
     pub struct Session {
-        /// Random for each client connection.
+        /// A random id for each client connection.
         pub session_id: Uuid,
         /// The virtual cluster that the client connected to. Absent when several share the port and
         /// the client named none of them.
         pub virtual_cluster: Option<Arc<str>>,
         /// The client's address and port.
         pub peer_address: String,
-        /// The proven identity as Kafka's ACLs spell it, or `User:ANONYMOUS` where the session has
-        /// none. A delegation token gives `DelegationToken:` and its id. Absent until it is known.
+        /// The authenticated principal, written as in Kafka's ACLs, or `User:ANONYMOUS` if the
+        /// client did not authenticate. For a delegation token it is `DelegationToken:` followed by
+        /// the token's id. Absent until the principal is known.
         pub principal: Option<String>,
-        /// Present when the client logged in, but the exchange does not show as whom.
+        /// Present if the client logged in, but the SASL exchange does not reveal its principal.
         #[serde(default, skip_serializing_if = "is_false")]
         pub identity_unknown: bool,
         /// The groups in the client's OAuth token.

@@ -1,11 +1,15 @@
-//! An event of any kind, flat and borrowed, for showing and filtering. Every field may be missing,
-//! because rules can omit them and later releases can add events.
+//! A flat, borrowed view of any event, for filtering and display.
+//!
+//! Every field may be missing, because audit rules can omit fields and later releases can add
+//! events. A field appears in the text format and in the table of `kwitness query` only if it is
+//! listed here and in [`Fields::details`].
 
 use std::borrow::Cow;
 
 use serde::Deserialize;
 
-use crate::{OffsetRange, quick};
+use crate::fast_json::scanner::Scanner;
+use crate::{EventSubject, Kind, OffsetRange};
 
 /// A string that is borrowed unless it holds escapes.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -35,6 +39,12 @@ pub struct Range {
 impl Range {
     pub fn known(&self) -> Option<OffsetRange> {
         Some(OffsetRange { first: self.first.or(self.last)?, last: self.last.or(self.first)? })
+    }
+}
+
+impl From<OffsetRange> for Range {
+    fn from(OffsetRange { first, last }: OffsetRange) -> Self {
+        Self { first: Some(first), last: Some(last) }
     }
 }
 
@@ -80,32 +90,49 @@ impl<'a> Fields<'a> {
     pub fn parse(json: &'a [u8]) -> serde_json::Result<Self> {
         let Ok(line) = str::from_utf8(json) else { return serde_json::from_slice(json) };
         let mut fields = Self::default();
-        match quick::read::fields(line, &mut fields) {
+        match scan_fields(line, &mut fields) {
             Some(()) => Ok(fields),
             None => serde_json::from_str(line),
         }
     }
 
+    /// Which event this is, or `None` if this release does not know its name.
+    pub fn kind(&self) -> Option<Kind> {
+        Kind::from_name(&self.event)
+    }
+
+    /// What identifies the event when it is displayed.
+    pub fn subject(&self) -> EventSubject {
+        self.kind().map_or(EventSubject::Resource, Kind::subject)
+    }
+
+    /// The name of the topic that the event is about, or its id if the name is not known.
     pub fn topic(&self) -> Option<&str> {
         let name =
             if &*self.resource_type == "Topic" { &self.resource_name } else { &self.topic_name };
         [name, &self.topic_id].into_iter().find(|text| !text.is_empty()).map(|text| &**text)
     }
 
-    /// Such as `payments/3` or `Group:billing`. The text is the client's, and not yet safe to print.
+    /// The event's resource as one word, such as `payments/3` or `Group:billing`. It contains text
+    /// from the client and is not escaped.
     pub fn resource(&self) -> String {
         match (self.topic(), self.partition) {
             (Some(topic), Some(partition)) => format!("{topic}/{partition}"),
             (Some(topic), None) => format!("Topic:{topic}"),
-            _ if &*self.event == "TransactionEnd" => {
-                format!("TransactionalId:{}", &*self.transactional_id)
-            }
-            _ if self.resource_type.is_empty() => String::new(),
-            _ => format!("{}:{}", &*self.resource_type, &*self.resource_name),
+            (None, _) => match self.subject() {
+                EventSubject::Transaction => format!("TransactionalId:{}", &*self.transactional_id),
+                EventSubject::Resource | EventSubject::Api if self.resource_type.is_empty() => {
+                    String::new()
+                }
+                EventSubject::Resource | EventSubject::Api => {
+                    format!("{}:{}", &*self.resource_type, &*self.resource_name)
+                }
+            },
         }
     }
 
-    /// Gives `each` the facts that say what happened, beyond who did it and to what.
+    /// Calls `each` with the name and value of every detail that is present. The details are what
+    /// the event says apart from who acted and on which resource.
     pub fn details(&self, mut each: impl FnMut(&'static str, &str)) {
         let number =
             |number: Option<u64>| number.map(|number| number.to_string()).unwrap_or_default();
@@ -115,14 +142,15 @@ impl<'a> Fields<'a> {
             .zip(self.last_seq)
             .map(|(first, last)| format!("{first}-{last}"))
             .unwrap_or_default();
-        let is_end = &*self.event == "TransactionEnd";
+        let (api, producer_id) = match self.subject() {
+            EventSubject::Resource => ("", None),
+            EventSubject::Transaction => ("", self.producer_id),
+            EventSubject::Api => (&*self.api, None),
+        };
         let details: [(_, &str); 31] = [
-            ("api", if &*self.event == "Request" { &self.api } else { "" }),
+            ("api", api),
             ("version", &self.api_version.map(|version| version.to_string()).unwrap_or_default()),
-            (
-                "producer",
-                &self.producer_id.filter(|_| is_end).map(|id| id.to_string()).unwrap_or_default(),
-            ),
+            ("producer", &producer_id.map(|id| id.to_string()).unwrap_or_default()),
             ("names", &self.names.join(",")),
             ("returned", &number(self.returned)),
             ("action", &self.action),
@@ -158,7 +186,7 @@ impl<'a> Fields<'a> {
             .for_each(|(name, value)| each(name, value));
     }
 
-    /// Such as `0-9,12,20-29`.
+    /// Formats offset ranges like `0-9,12,20-29`.
     pub fn spell(ranges: impl Iterator<Item = OffsetRange>) -> String {
         let (mut text, mut digits) = (String::new(), itoa::Buffer::new());
         for OffsetRange { first, last } in ranges {
@@ -172,4 +200,48 @@ impl<'a> Fields<'a> {
         text.pop();
         text
     }
+}
+
+/// The fast path of [`Fields::parse`]. It returns `None` for a line that it leaves to serde.
+pub(crate) fn scan_fields<'a>(line: &'a str, into: &mut Fields<'a>) -> Option<()> {
+    Scanner::members(line, |key, value| {
+        let mut text = || value.text().map(Text::from);
+        match key {
+            "timestamp" => into.timestamp = text()?,
+            "event" => into.event = text()?,
+            "processUuid" => into.process_uuid = text()?,
+            "instanceName" => into.instance_name = text()?,
+            "sessionId" => into.session_id = text()?,
+            "virtualCluster" => into.virtual_cluster = text()?,
+            "peerAddress" => into.peer_address = text()?,
+            "principal" => into.principal = text()?,
+            "clientId" => into.client_id = text()?,
+            "api" => into.api = text()?,
+            "firstTimestamp" => into.first_timestamp = text()?,
+            "topicName" => into.topic_name = text()?,
+            "topicId" => into.topic_id = text()?,
+            "transactionalId" => into.transactional_id = text()?,
+            "outcome" => into.outcome = text()?,
+            "op" => into.op = text()?,
+            "resourceType" => into.resource_type = text()?,
+            "resourceName" => into.resource_name = text()?,
+            "decidedBy" => into.decided_by = text()?,
+            "localAddress" => into.local_address = text()?,
+            "brokerAddress" => into.broker_address = text()?,
+            "reason" => into.reason = text()?,
+            "seq" => into.seq = value.number()?,
+            "processAgeMicros" => into.process_age_micros = value.number()?,
+            "count" => into.count = Some(value.number()?),
+            "partition" => into.partition = Some(value.number()?),
+            "records" => into.records = Some(value.number()?),
+            "bytes" => into.bytes = Some(value.number()?),
+            "producerId" => into.producer_id = Some(value.number()?),
+            "offsets" => value.ranges(|range| into.offsets.push(range.into()))?,
+            "partialOffsets" => value.ranges(|range| into.partial_offsets.push(range.into()))?,
+            "v" | "prev" | "correlationId" | "userAgent" | "groupId" | "acquiredOffsets"
+            | "nodeId" | "initiator" | "bytesIn" | "bytesOut" => value.skip_value()?,
+            _ => return None,
+        }
+        Some(())
+    })
 }

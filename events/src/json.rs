@@ -1,26 +1,32 @@
-//! Writes events as JSON lines. Each event is serialized once, for all emitters.
+//! Writes events as JSON lines. Each event is serialized once, and all emitters share the bytes.
+//!
+//! A line always starts with `timestamp`, `event`, `v`, `seq`, `processUuid`, an optional
+//! `instanceName` and `processAgeMicros`, and ends with the fields of the hash chain.
+//! [`crate::Stamp`] and [`crate::chain`] rely on that order. Redaction happens before the line is
+//! hashed, so a redacted trail still verifies.
 
-use std::io;
 use std::sync::Arc;
 
 use serde::Serialize;
 
 use crate::chain::{self, Digest, Signer};
-use crate::{Body, Event, Process, Session, Timestamp, quick, text};
+use crate::printable_json::{append_fields, write_json};
+use crate::{Body, Event, Process, Session, Timestamp, fast_json};
 
 /// Writes the events of one process. The bytes parse as a [`crate::Line`].
 pub struct LineWriter {
     process: Vec<u8>,
-    /// Events come in runs from one session, so its fields are kept in written form.
+    /// Consecutive events often belong to one session, so the last session's serialized fields are
+    /// cached.
     session: Option<Arc<Session>>,
     session_fields: Vec<u8>,
-    /// The same for the time, which the events of one frame share.
+    /// The last timestamp and its text. All events of one Kafka frame have the same time.
     time: (Timestamp, [u8; 27]),
     last_digest: Option<Digest>,
 }
 
 impl LineWriter {
-    /// `previous` is the digest of the last line of the process before, when that is known.
+    /// `previous` is the digest of the previous process's last line, if it is known.
     pub fn new(process: &Process, previous: Option<Digest>) -> Self {
         let mut fields = Vec::new();
         append_fields(&mut fields, |json| process.serialize(json));
@@ -38,7 +44,8 @@ impl LineWriter {
         self.last_digest
     }
 
-    /// Appends one event and its line break to `out`, chained to the line before. A `signer` signs it.
+    /// Appends one event and its line break to `out`, chained to the line before. If `signer` is
+    /// given, the line is also signed.
     pub fn write(
         &mut self,
         event: &Event,
@@ -60,7 +67,7 @@ impl LineWriter {
         out.push(b'\n');
     }
 
-    /// Leaves the object open.
+    /// Writes the event without its closing brace, so that the chain's fields can follow.
     fn write_fields(&mut self, event: &Event, seq: u64, age_micros: u64, out: &mut Vec<u8>) {
         let (kind, start) = (event.body.kind(), out.len());
         out.extend_from_slice(b"{\"timestamp\":\"");
@@ -70,10 +77,10 @@ impl LineWriter {
         out.extend_from_slice(&self.time.1);
         out.extend_from_slice(b"\",\"event\":\"");
         out.extend_from_slice(kind.name().as_bytes());
-        quick::write::number(out, b"\",\"v\":", kind.version());
-        quick::write::number(out, b",\"seq\":", seq);
+        fast_json::write::number(out, b"\",\"v\":", kind.version());
+        fast_json::write::number(out, b",\"seq\":", seq);
         out.extend_from_slice(&self.process);
-        quick::write::number(out, b",\"processAgeMicros\":", age_micros);
+        fast_json::write::number(out, b",\"processAgeMicros\":", age_micros);
         if let Some(session) = &event.session {
             if !self.session.as_ref().is_some_and(|known| Arc::ptr_eq(known, session)) {
                 self.session_fields.clear();
@@ -83,14 +90,15 @@ impl LineWriter {
             out.extend_from_slice(&self.session_fields);
         }
         if let Some(request) = &event.request {
-            quick::write::request(out, request);
+            fast_json::write::request(out, request);
         }
         if let Some(coalesced) = &event.coalesced {
-            quick::write::coalesced(out, coalesced);
+            fast_json::write::coalesced(out, coalesced);
         }
+        // serde can write every event. The two that dominate a trail have a faster, equivalent path.
         match &event.body {
-            Body::Read(read) => quick::write::read(out, read),
-            Body::Write(write) => quick::write::write(out, write),
+            Body::Read(read) => fast_json::write::read(out, read),
+            Body::Write(write) => fast_json::write::write(out, write),
             other => append_fields(out, |json| other.serialize_fields(json)),
         }
         if let Some(redaction) = &event.redaction {
@@ -101,46 +109,6 @@ impl LineWriter {
             out.truncate(start);
             write_json(&fields, out);
             out.pop();
-        }
-    }
-}
-
-/// Appends `value` as JSON that is safe to show on a terminal.
-pub fn write_json(value: &impl Serialize, out: &mut Vec<u8>) {
-    value
-        .serialize(&mut Json::with_formatter(out, PrintableJson))
-        .expect("events have string keys, and a Vec takes every write");
-}
-
-type Json<'a> = serde_json::Serializer<&'a mut Vec<u8>, PrintableJson>;
-
-/// Appends the members of an object, each after a comma.
-fn append_fields(out: &mut Vec<u8>, object: impl FnOnce(&mut Json) -> serde_json::Result<()>) {
-    let start = out.len();
-    object(&mut Json::with_formatter(out, PrintableJson))
-        .expect("event fields have string keys, and a Vec takes every write");
-    out.pop();
-    if out.len() == start + 1 {
-        out.pop();
-    } else {
-        out[start] = b',';
-    }
-}
-
-/// JSON that also escapes what JSON allows but a terminal would act on.
-pub(crate) struct PrintableJson;
-
-impl serde_json::ser::Formatter for PrintableJson {
-    #[inline]
-    fn write_string_fragment<W: ?Sized + io::Write>(
-        &mut self,
-        to: &mut W,
-        part: &str,
-    ) -> io::Result<()> {
-        if part.bytes().all(|byte| byte < 0x7f) {
-            to.write_all(part.as_bytes())
-        } else {
-            to.write_all(text::printable(part).as_bytes())
         }
     }
 }

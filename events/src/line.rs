@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::fast_json::scanner::{Scanner, number};
 use crate::{Body, Coalesced, Process, RequestRef, Session, Timestamp};
 
 /// A whole event, typed.
@@ -16,7 +17,7 @@ pub struct Line {
     pub timestamp: Timestamp,
     /// The version of this kind of event.
     pub v: u32,
-    /// Counts from 1, without gaps, in each process.
+    /// The event's sequence number. In each process it starts at 1 and has no gaps.
     pub seq: u64,
     #[serde(flatten)]
     pub process: Process,
@@ -26,7 +27,8 @@ pub struct Line {
     /// SHA-256 of the line before, in hexadecimal. A process's first event has it only with a journal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prev: Option<String>,
-    // It comes first because it leaves its fields in place, and `session` takes those that it knows.
+    // `body` must come first. Deserializing it leaves all fields available, whereas `session`
+    // consumes those that it knows.
     #[serde(flatten)]
     #[schemars(skip)]
     pub body: Body,
@@ -57,15 +59,15 @@ pub struct Head<'a> {
 impl<'a> Head<'a> {
     pub fn parse(json: &'a [u8]) -> serde_json::Result<Self> {
         let Ok(line) = str::from_utf8(json) else { return serde_json::from_slice(json) };
-        crate::quick::read::head(line).map_or_else(|| serde_json::from_str(line), Ok)
+        scan_head(line).map_or_else(|| serde_json::from_str(line), Ok)
     }
 }
 
-/// What every line starts with, read without parsing JSON. It relies on the exact bytes that
-/// kwitness writes, so a line that has been reformatted has no stamp.
+/// The fields that every line starts with, read without a JSON parser. This relies on the exact
+/// bytes that kwitness writes, so [`Stamp::of`] fails on a line that another tool has reformatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp<'a> {
-    /// Of one length and in UTC, so these compare as bytes.
+    /// Timestamps have a fixed length and are in UTC, so they can be compared as bytes.
     pub timestamp: &'a [u8; 27],
     pub event: &'a str,
     pub seq: u64,
@@ -84,7 +86,8 @@ impl<'a> Stamp<'a> {
         let (seq, rest) = number(rest.strip_prefix(b",\"seq\":")?)?;
         let (process, mut rest) =
             rest.strip_prefix(b",\"processUuid\":\"")?.split_at_checked(36)?;
-        // `instanceName` may stand between. A quote inside it is escaped, so it cannot pose as the key.
+        // Skip `instanceName`, if there is one. Quotes inside its value are escaped, so the value
+        // cannot be mistaken for the next key.
         let (age_micros, rest) = loop {
             match rest.strip_prefix(b"\",\"processAgeMicros\":") {
                 Some(digits) => break number(digits)?,
@@ -96,13 +99,28 @@ impl<'a> Stamp<'a> {
     }
 }
 
-#[inline]
-pub(crate) fn number(bytes: &[u8]) -> Option<(u64, &[u8])> {
-    let (digits, rest) = bytes.split_at(
-        bytes
-            .iter()
-            .position(|byte| !byte.is_ascii_digit())
-            .filter(|length| (1..=18).contains(length))?,
-    );
-    Some((digits.iter().fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0')), rest))
+/// The fast path of [`Head::parse`]. It returns `None` for a line that it leaves to serde.
+pub(crate) fn scan_head(line: &str) -> Option<Head<'_>> {
+    let (mut event, mut seq, mut process) = (None, None, None);
+    let (mut session_id, mut virtual_cluster, mut count) = (None, None, None);
+    Scanner::members(line, |key, value| {
+        match key {
+            "event" => event = Some(value.text()?),
+            "seq" => seq = Some(value.number()?),
+            "processUuid" => process = Some(value.text()?.parse().ok()?),
+            "sessionId" => session_id = Some(value.text()?),
+            "virtualCluster" => virtual_cluster = Some(value.text()?.into()),
+            "count" => count = Some(value.number()?),
+            _ => value.skip_value()?,
+        }
+        Some(())
+    })?;
+    Some(Head {
+        event: event?,
+        seq: seq?,
+        process_uuid: process?,
+        session_id,
+        virtual_cluster,
+        count,
+    })
 }

@@ -1,3 +1,5 @@
+//! Ranges of Kafka offsets.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -11,11 +13,12 @@ pub struct OffsetRange {
     pub last: i64,
 }
 
-/// Ranges of offsets in the order they passed. Overlaps are kept, so a second read shows.
+/// Offset ranges in the order in which they passed through the proxy. Overlapping ranges are not
+/// merged, so that a repeated read is visible.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Offsets(
-    // One range is the rule, and then needs no allocation.
+    // Most events have a single range, which then needs no allocation.
     #[schemars(with = "Vec<OffsetRange>")] SmallVec<[OffsetRange; 1]>,
 );
 

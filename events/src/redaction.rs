@@ -1,4 +1,8 @@
-//! Leaves fields out of an event, and replaces names and addresses by pseudonyms.
+//! Omits fields from an event, and replaces principals and addresses with pseudonyms.
+//!
+//! A pseudonym is a truncated HMAC of the real value, so the same key always gives the same
+//! pseudonym and events can still be joined. Values are found by field name at any depth, because
+//! recorded requests and responses contain principals too.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -7,7 +11,8 @@ use serde_json::{Map, Value};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Redaction {
-    /// Dotted paths. A path goes through lists as if they were not there.
+    /// The dotted paths of the fields to omit. Where a path reaches a list, it applies to every
+    /// item.
     pub omit: Vec<String>,
     pub pseudonyms: Option<Pseudonyms>,
 }
@@ -47,7 +52,7 @@ const NAMES: &[&str] = &[
 const ADDRESSES: &[&str] = &["peerAddress", "peerIp", "host", "hostFilter", "clientHost"];
 /// Fields that name a principal where the resource is a user or a delegation token.
 const OF_USERS: &[&str] = &["resourceName", "resourceNameFilter", "name", "names"];
-/// A broker's message can repeat any of them.
+/// A broker's error message can quote a principal or an address, so it is removed.
 const MESSAGE: &str = "errorMessage";
 
 impl Redaction {

@@ -11,8 +11,8 @@ const INTRODUCTION: &str = "\
 
 <!-- Generated from the event types by `UPDATE_GENERATED=1 cargo test`. Do not edit. -->
 
-An event is one JSON object on one line, and stands alone. A field that is unknown is left out, never
-null. New fields and events can appear in any release; any other change raises the event's `v`.
+Each event is one JSON object on one line, and can be read without the others. A field whose value is unknown is
+omitted, and is never null. New fields and events can appear in any release; any other change raises the event's `v`.
 `kwitness schema events` prints the JSON Schema. A field in **bold** is always present in its group.
 ";
 
@@ -23,7 +23,11 @@ pub fn markdown() -> String {
         ("Event", "Fields of every event", "`event` holds the event's name."),
         ("Session", "Fields of session events", "All events of a client connection have these."),
         ("Request", "Fields of events caused by a request", ""),
-        ("Coalesced", "Fields of coalesced events", "Coalescing loses no offset and no count."),
+        (
+            "Coalesced",
+            "Fields of coalesced events",
+            "Repeated occurrences are merged into one event, which keeps all their offsets and their count.",
+        ),
     ] {
         section(&mut page, title, text, &schema["$defs"][definition]);
     }

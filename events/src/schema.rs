@@ -42,7 +42,8 @@ pub fn events() -> Value {
     })
 }
 
-/// The key of an event in `$defs`. `Request` there holds the fields of events caused by a request.
+/// The key of an event's definition in `$defs`. The `Request` event needs another key, because
+/// `Request` holds the fields that all events caused by a request share.
 pub(crate) fn definition_name(kind: Kind) -> &'static str {
     if kind == Kind::Request { "RequestEvent" } else { kind.name() }
 }
@@ -73,7 +74,8 @@ fn tidy(schema: Schema) -> Value {
     value
 }
 
-/// Unknown fields are left out, never null, but schemars makes every `Option` nullable.
+/// Removes `null` from every type. schemars makes each `Option` nullable, but kwitness omits an
+/// absent field instead.
 fn forbid_null(schema: &mut Value) {
     match schema {
         Value::Array(items) => items.iter_mut().for_each(forbid_null),

@@ -1,4 +1,4 @@
-//! Keeps text that a client chose from acting on a terminal or splitting a line.
+//! Escapes text that a client chose, so that it cannot control a terminal or split a log line.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -26,7 +26,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     out.into()
 }
 
-/// At most `limit` bytes of the text, and `…` when that is not all of it.
+/// Truncates the text to at most `limit` bytes, and appends `…` if anything was cut off.
 pub fn clipped(text: &str, limit: usize) -> Cow<'_, str> {
     match text.len() <= limit {
         true => text.into(),

@@ -1,3 +1,5 @@
+//! The timestamps of events.
+
 use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;

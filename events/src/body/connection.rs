@@ -1,4 +1,7 @@
-use super::{fields, words};
+//! The events for opening and closing connections, and for protocol errors.
+
+use super::resource::no_resource;
+use crate::declare::{enums, fields};
 
 fields! {
     pub struct ClientAccept {
@@ -29,16 +32,16 @@ fields! {
     }
 
     pub struct ProtocolViolation {
-        /// The kind of fault.
+        /// The kind of violation.
         pub reason: Violation,
-        /// The fault in words. It never quotes the frame.
+        /// A description of the violation. It never quotes the frame's contents.
         pub detail: String,
-        /// Who sent the frame, or was too slow.
+        /// The side that sent the frame, or that was too slow.
         pub sender: Party,
     }
 }
 
-words! {
+enums! {
     pub enum Party {
         Client,
         Broker,
@@ -56,11 +59,13 @@ words! {
         UnsupportedVersion,
         /// A Produce request names one partition twice.
         DuplicatePartition,
-        /// A response answers no request in flight.
+        /// A response does not match any request in flight.
         UnexpectedResponse,
-        /// The peer speaks TLS, HTTP or something else that this port does not.
+        /// The peer speaks TLS, HTTP or another protocol that this port does not expect.
         WrongProtocol,
-        /// Another of the configured `limits` was passed.
+        /// One of the other configured `limits` was exceeded.
         LimitExceeded,
     }
 }
+
+no_resource!(ClientAccept, ClientClose, BrokerLink, ProtocolViolation);

@@ -1,15 +1,18 @@
+//! The events for records that are read, written and deleted, and for transactions.
+
 use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{fields, words};
-use crate::Offsets;
+use super::resource::HasResource;
+use crate::declare::{enums, fields};
+use crate::{Offsets, Op, ResourceType};
 
 fields! {
-    /// A topic, by name whenever a broker will tell it.
+    /// A topic. It has its name unless the proxy could not resolve its id.
     #[derive(Eq, Hash)]
     pub struct Topic {
-        /// The topic. Absent only when no broker would tell the name that belongs to `topicId`.
+        /// The topic's name. Absent only if the proxy could not resolve `topicId` to a name.
         pub topic_name: Option<Arc<str>>,
         /// The topic's id, when the request named the topic by it. A topic that is deleted and
         /// created again keeps its name, but gets a new id and starts again at offset 0.
@@ -21,20 +24,24 @@ fields! {
         pub topic: Topic,
         /// The partition.
         pub partition: i32,
-        /// The span of each whole data batch delivered, even one that starts before the offset
-        /// asked for or belongs to an aborted transaction. Offsets read twice are listed twice.
+        /// The offset ranges of the complete record batches that were delivered. They include a
+        /// batch that starts before the fetch offset, and batches of aborted transactions. Offsets
+        /// that were read twice are listed twice.
         pub offsets: Offsets,
-        /// The span of a batch that was cut off, or whose start is hidden by a compressed message
-        /// set from before Kafka 0.11. Some of these records may have been readable.
+        /// The offset range of a batch that was truncated, or of a compressed message set from
+        /// before Kafka 0.11, whose first offset is not visible. The client may have been able to
+        /// read some of these records.
         #[serde(default, skip_serializing_if = "Offsets::is_empty")]
         pub partial_offsets: Offsets,
-        /// The records in the whole batches. Compaction makes it smaller than their span.
+        /// The number of records in the complete batches. On a compacted topic it can be less than
+        /// the number of offsets.
         pub records: u64,
-        /// The size of the whole batches.
+        /// The size of the complete batches, in bytes.
         pub bytes: u64,
         /// The share group.
         pub group_id: Option<Arc<str>>,
-        /// The offsets that the share group member acquired. Its batches can hold more.
+        /// The offsets that the share group member acquired. The batches that it received can
+        /// contain other offsets too.
         #[serde(default, skip_serializing_if = "Offsets::is_empty")]
         pub acquired_offsets: Offsets,
     }
@@ -44,12 +51,13 @@ fields! {
         pub topic: Topic,
         /// The partition.
         pub partition: i32,
-        /// The offsets that the broker acknowledged. A retry that it recognized repeats them.
+        /// The offsets that the broker acknowledged. If the broker recognized the request as a
+        /// retry, these are the offsets of the original write.
         #[serde(default, skip_serializing_if = "Offsets::is_empty")]
         pub offsets: Offsets,
-        /// The records sent.
+        /// The number of records sent.
         pub records: u64,
-        /// The size of the batches sent.
+        /// The size of the batches sent, in bytes.
         pub bytes: u64,
         /// The producer's transactional id. `TransactionEnd` says whether the transaction committed.
         pub transactional_id: Option<Arc<str>>,
@@ -62,12 +70,13 @@ fields! {
     pub struct Delete {
         /// The topic.
         pub topic_name: Arc<str>,
-        /// The topic's id, when the broker gave the same one just before and just after the deletion.
+        /// The topic id, if the broker reported the same id just before and just after the
+        /// deletion.
         pub topic_id: Option<Uuid>,
         /// The partition.
         pub partition: i32,
-        /// Every record below this offset is gone. With the outcome `unknown` it is the offset
-        /// asked for, where -1 means the end of the partition.
+        /// Every record below this offset was deleted. If `outcome` is `unknown`, this is the
+        /// offset that the client requested, and -1 means the end of the partition.
         pub before_offset: i64,
         /// Whether the broker confirmed the deletion.
         pub outcome: WriteOutcome,
@@ -85,20 +94,21 @@ fields! {
     }
 }
 
-words! {
+enums! {
     pub enum TransactionOutcome {
         /// The coordinator confirmed the commit.
         Committed,
         /// The coordinator confirmed the abort.
         Aborted,
-        /// The producer asked to end the transaction, and no answer says whether it did end.
+        /// The producer asked to end the transaction, but no response shows whether it ended.
         Unknown,
     }
 
     pub enum WriteOutcome {
         /// The broker confirmed it.
         Acknowledged,
-        /// It may have happened: acks=0, a timeout or a lost connection.
+        /// It may have happened. The producer used acks=0, the request timed out, or the connection
+        /// was lost.
         Unknown,
     }
 }
@@ -110,5 +120,45 @@ impl Topic {
 
     pub fn unnamed(id: Uuid) -> Self {
         Self { topic_name: None, topic_id: Some(id) }
+    }
+}
+
+impl HasResource for Read {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((ResourceType::Topic, self.topic.topic_name.as_deref().unwrap_or("")))
+    }
+
+    fn op(&self) -> Option<Op> {
+        Some(Op::Read)
+    }
+}
+
+impl HasResource for Write {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((ResourceType::Topic, self.topic.topic_name.as_deref().unwrap_or("")))
+    }
+
+    fn op(&self) -> Option<Op> {
+        Some(Op::Write)
+    }
+}
+
+impl HasResource for Delete {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((ResourceType::Topic, &self.topic_name))
+    }
+
+    fn op(&self) -> Option<Op> {
+        Some(Op::Delete)
+    }
+}
+
+impl HasResource for TransactionEnd {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((ResourceType::TransactionalId, &self.transactional_id))
+    }
+
+    fn op(&self) -> Option<Op> {
+        Some(Op::Write)
     }
 }

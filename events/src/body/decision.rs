@@ -1,8 +1,11 @@
+//! The events for authorization decisions.
+
 use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{fields, is_false, words};
+use super::resource::HasResource;
+use crate::declare::{enums, fields, is_false};
 use crate::{Op, ResourceType};
 
 fields! {
@@ -10,22 +13,24 @@ fields! {
     pub struct Decision {
         /// The operation, as Kafka's ACLs name it.
         pub op: Op,
-        /// Present when the wire does not show which operation was decided: it was one of these.
+        /// Present if the response does not show which operation the broker checked. It was one of
+        /// these.
         pub possible_ops: Option<Vec<Op>>,
-        /// Present when this operation on the cluster would also have granted it. The wire does not
-        /// show which of the two did.
+        /// Present if this operation on the Cluster resource would also have authorized the
+        /// request. The response does not show which of the two ACLs applied.
         pub or_cluster_op: Option<Op>,
         /// The type of the resource.
         pub resource_type: ResourceType,
-        /// The name of the resource. Absent when the wire does not show it.
+        /// The name of the resource. Absent if neither the request nor the response contains it.
         pub resource_name: Option<Arc<str>>,
-        /// The topic's id, when no broker would tell its name.
+        /// The topic id, if the proxy could not resolve it to a name.
         pub topic_id: Option<Uuid>,
         /// Who decided.
         pub decided_by: Decider,
         /// The name of the proxy's policy.
         pub policy_name: Option<Arc<str>>,
-        /// The rule of that policy that decided. Absent in a denial when no rule matched.
+        /// The policy rule that decided. Absent if the operation was denied because no rule
+        /// matched.
         pub matched_rule: Option<Arc<str>>,
         /// Present when the policy is in `dryRun` mode, so that the decision had no effect.
         #[serde(default, skip_serializing_if = "is_false")]
@@ -45,14 +50,14 @@ fields! {
         pub action: Option<crate::Action>,
         /// The type of the resource.
         pub resource_type: ResourceType,
-        /// The name of the resource. Absent when the wire does not show it.
+        /// The name of the resource. Absent if neither the request nor the response contains it.
         pub resource_name: Option<Arc<str>>,
-        /// The topic's id, when no broker would tell its name.
+        /// The topic id, if the proxy could not resolve it to a name.
         pub topic_id: Option<Uuid>,
     }
 }
 
-words! {
+enums! {
     pub enum Decider {
         /// The broker's authorizer, as its answer shows.
         Broker,
@@ -76,5 +81,25 @@ impl Decision {
             dry_run: false,
             admin_like: false,
         }
+    }
+}
+
+impl HasResource for Decision {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((self.resource_type, self.resource_name.as_deref().unwrap_or("")))
+    }
+
+    fn op(&self) -> Option<Op> {
+        Some(self.op)
+    }
+}
+
+impl HasResource for Requested {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((self.resource_type, self.resource_name.as_deref().unwrap_or("")))
+    }
+
+    fn op(&self) -> Option<Op> {
+        self.op
     }
 }

@@ -1,23 +1,27 @@
-use super::{fields, is_false};
+//! The events for SASL authentication.
+
+use super::resource::no_resource;
+use crate::declare::{fields, is_false};
 
 fields! {
     pub struct SaslSuccess {
-        /// The name that the login proved. Absent when the exchange does not show it.
+        /// The authenticated user name. Absent if the SASL exchange does not reveal it.
         pub authorized_id: Option<String>,
         /// The SASL mechanism.
         pub mechanism: String,
-        /// Whether the session had logged in before.
+        /// Whether this is a re-authentication of a session that had logged in before.
         pub reauthentication: bool,
-        /// How long the broker lets the session live. Absent when it never expires.
+        /// The session lifetime that the broker granted. Absent if the session never expires.
         pub session_lifetime_ms: Option<i64>,
-        /// The id of the delegation token that was used. Its owner is not on the wire.
+        /// The id of the delegation token that was used. The SASL exchange does not reveal the
+        /// token's owner.
         pub token_id: Option<String>,
     }
 
     pub struct SessionExpired {}
 
     pub struct SaslFailure {
-        /// The name that the client claimed. It is unproven.
+        /// The user name that the client claimed. It has not been authenticated.
         pub attempted_authorized_id: Option<String>,
         /// The SASL mechanism that the client asked for.
         pub mechanism: Option<String>,
@@ -30,3 +34,5 @@ fields! {
         pub reauthentication: bool,
     }
 }
+
+no_resource!(SaslSuccess, SessionExpired, SaslFailure);

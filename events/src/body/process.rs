@@ -1,6 +1,9 @@
+//! The events that belong to the proxy's process, and not to a client connection.
+
 use uuid::Uuid;
 
-use super::{fields, words};
+use super::resource::no_resource;
+use crate::declare::{enums, fields};
 
 fields! {
     pub struct ProxyStartup {
@@ -18,31 +21,32 @@ fields! {
         pub public_key: Option<String>,
         #[serde(flatten)]
         pub lineage: Lineage,
-        /// The process that used the journal last.
+        /// The previous process that used this journal.
         pub previous_process_uuid: Option<Uuid>,
-        /// Its last event.
+        /// The `seq` of that process's last event.
         pub previous_last_seq: Option<u64>,
-        /// How it ended.
+        /// How that process ended.
         pub previous_shutdown: Option<Ending>,
     }
 
     /// A process's place among those that have used one journal.
     #[derive(Copy, Default)]
     pub struct Lineage {
-        /// Random for each journal.
+        /// A random id that identifies the journal.
         pub journal_id: Option<Uuid>,
         /// Counts the processes that have used the journal, from 1.
         pub run: Option<u64>,
     }
 
     pub struct Checkpoint {
-        /// The first event since the checkpoint before.
+        /// The `seq` of the first event after the previous checkpoint.
         pub first_seq: u64,
-        /// The last event that it seals.
+        /// The `seq` of the last event that this checkpoint seals.
         pub last_seq: u64,
-        /// SHA-256 of that event's line. Through `prev`, it stands for all before it.
+        /// The SHA-256 digest of that event's line. Because each line contains the digest of the
+        /// one before in `prev`, it covers all earlier events too.
         pub digest: String,
-        /// No event stays unsealed for longer than this.
+        /// The longest time that an event stays unsealed, in microseconds.
         pub interval_micros: u64,
         #[serde(flatten)]
         pub lineage: Lineage,
@@ -58,11 +62,11 @@ fields! {
     }
 
     pub struct ConfigReload {
-        /// Whether the file was taken.
+        /// Whether the new configuration was accepted.
         pub outcome: ReloadOutcome,
-        /// The file.
+        /// The path of the configuration file.
         pub path: Option<String>,
-        /// The digest of the file that was taken.
+        /// The digest of the configuration that was accepted.
         pub config_digest: Option<String>,
         /// The sections whose changes are now in force.
         pub changed: Vec<String>,
@@ -74,26 +78,26 @@ fields! {
     }
 
     pub struct ManagementRequest {
-        /// Who asked.
+        /// The address and port of the HTTP client.
         pub peer_address: String,
         /// The HTTP method.
         pub method: String,
         /// The path, without its query and cut to 256 bytes.
         pub path: String,
-        /// The HTTP status of the answer.
+        /// The HTTP status of the response.
         pub status: u16,
         /// Why it was not served.
         pub outcome: ManagementOutcome,
-        /// How many such requests before this one went without an event, because they came too fast.
+        /// The number of earlier such requests that were not recorded because they came too fast.
         pub suppressed: Option<u64>,
     }
 
     pub struct EventsDropped {
         /// The emitter that missed the events. Other emitters may have them.
         pub emitter: String,
-        /// The first event missed.
+        /// The `seq` of the first event that was missed.
         pub first_seq: u64,
-        /// The last event missed.
+        /// The `seq` of the last event that was missed.
         pub last_seq: u64,
         /// How many were missed.
         pub dropped: u64,
@@ -101,12 +105,13 @@ fields! {
         pub dropped_process_uuid: Uuid,
         /// Why they were missed.
         pub reason: DropReason,
-        /// SHA-256 of the line before `firstSeq`, which carries the seals across the gap.
+        /// The SHA-256 digest of the line before `firstSeq`. It lets `kwitness verify` follow the
+        /// hash chain across the gap.
         pub preceding_digest: Option<String>,
     }
 }
 
-words! {
+enums! {
     pub enum ShutdownOutcome {
         /// Every session finished its requests.
         Drained,
@@ -117,9 +122,9 @@ words! {
     }
 
     pub enum Ending {
-        /// With `ProxyCleanShutdown`.
+        /// It emitted `ProxyCleanShutdown`.
         Clean,
-        /// Without it.
+        /// It ended without `ProxyCleanShutdown`.
         Crash,
     }
 
@@ -129,7 +134,7 @@ words! {
     }
 
     pub enum ReloadOutcome {
-        /// The file is valid and was taken.
+        /// The file is valid and was accepted.
         Success,
         /// The file is invalid. Nothing has changed.
         Failure,
@@ -140,7 +145,7 @@ words! {
         QueueFull,
         /// A part of the journal cannot be read back.
         JournalDamaged,
-        /// The destination refused the events for good.
+        /// The destination rejected the events permanently.
         Rejected,
         /// A reload removed the emitter before it caught up.
         Removed,
@@ -148,3 +153,12 @@ words! {
         Shutdown,
     }
 }
+
+no_resource!(
+    ProxyStartup,
+    Checkpoint,
+    ProxyCleanShutdown,
+    ConfigReload,
+    ManagementRequest,
+    EventsDropped
+);

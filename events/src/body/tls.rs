@@ -1,4 +1,7 @@
-use super::fields;
+//! The events for TLS handshakes with clients.
+
+use super::resource::no_resource;
+use crate::declare::fields;
 
 fields! {
     pub struct TlsSuccess {
@@ -8,14 +11,15 @@ fields! {
         pub cipher: String,
         /// The server name that the client asked for.
         pub server_name: Option<String>,
-        /// The certificate that the client proved to hold.
+        /// The client certificate that was verified.
         pub certificate: Option<Certificate>,
     }
 
     pub struct Certificate {
-        /// The subject as Kafka spells it, before mapping rules.
+        /// The subject's distinguished name in the form that Kafka uses, before any principal
+        /// mapping rules.
         pub subject: String,
-        /// The issuer, spelled the same way.
+        /// The issuer's distinguished name, in the same form.
         pub issuer: String,
         /// The serial number in hexadecimal.
         pub serial: String,
@@ -31,7 +35,9 @@ fields! {
         pub reason: String,
         /// The server name that the client asked for.
         pub server_name: Option<String>,
-        /// The client's certificate, when it was valid but gave no principal.
+        /// The client's certificate, if it was valid but no principal could be derived from it.
         pub certificate: Option<Certificate>,
     }
 }
+
+no_resource!(TlsSuccess, TlsFailure);

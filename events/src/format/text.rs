@@ -1,4 +1,6 @@
-//! One access-log line for each event: time, event, peer, principal, client id, resource, details.
+//! One access-log line for each event: its time, name, virtual cluster, client address, principal,
+//! client id, resource and details. The `subject` column of the event table decides what is shown
+//! as the resource.
 
 use super::Format;
 use crate::Fields;
@@ -38,7 +40,7 @@ impl Format for Text {
     }
 }
 
-/// Each detail as `name=value`, and a space.
+/// Appends each detail as `name=value`, followed by a space.
 pub fn write_details(fields: &Fields, out: &mut Vec<u8>) {
     fields.details(|name, value| {
         out.extend_from_slice(name.as_bytes());
@@ -48,7 +50,8 @@ pub fn write_details(fields: &Fields, out: &mut Vec<u8>) {
     });
 }
 
-/// `-` stands for nothing. Text that could pass for several words, or for none, is quoted.
+/// Appends `text` as exactly one word. Empty text becomes `-`. Text with spaces, quotes or control
+/// characters is quoted and escaped.
 pub fn write_word(text: &str, out: &mut Vec<u8>) {
     let needs_quotes = |c: char| c.is_whitespace() || matches!(c, '"' | '\\') || is_unsafe(c);
     match text {

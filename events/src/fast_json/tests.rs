@@ -1,6 +1,8 @@
 use serde::Serialize;
 
-use super::{read, write};
+use super::write;
+use crate::fields::scan_fields;
+use crate::line::scan_head;
 use crate::*;
 
 #[test]
@@ -59,14 +61,14 @@ fn what_is_written_by_hand_is_what_serde_writes() {
 
 /// Returns whether the line was read by hand.
 fn is_read_as_serde_reads_it(line: &str) -> bool {
-    if let Some(head) = read::head(line) {
+    if let Some(head) = scan_head(line) {
         assert_eq!(
             format!("{head:?}"),
             format!("{:?}", serde_json::from_str::<Head>(line).unwrap())
         );
     }
     let mut fields = Fields::default();
-    let is_read = read::fields(line, &mut fields).is_some();
+    let is_read = scan_fields(line, &mut fields).is_some();
     if is_read {
         assert_eq!(
             format!("{fields:?}"),

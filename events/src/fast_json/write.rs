@@ -1,6 +1,7 @@
-//! Each function appends members of an object, each after a comma.
+//! Writes the fields of `Read` and `Write` without serde. Each function appends members to an open
+//! JSON object, with a comma before each.
 
-use crate::json::write_json;
+use crate::printable_json::write_json;
 use crate::{Coalesced, OffsetRange, Offsets, Read, RequestRef, Topic, Write, WriteOutcome};
 
 #[inline]
@@ -52,7 +53,7 @@ pub fn coalesced(out: &mut Vec<u8>, Coalesced { count, first_timestamp }: &Coale
     out.push(b'"');
 }
 
-fn place(out: &mut Vec<u8>, Topic { topic_name, topic_id }: &Topic, partition: i32) {
+fn topic_partition(out: &mut Vec<u8>, Topic { topic_name, topic_id }: &Topic, partition: i32) {
     text(out, b",\"topicName\":", topic_name.as_deref());
     if let Some(id) = topic_id {
         out.extend_from_slice(b",\"topicId\":\"");
@@ -73,7 +74,7 @@ pub fn read(out: &mut Vec<u8>, read: &Read) {
         group_id,
         acquired_offsets,
     } = read;
-    place(out, topic, *partition);
+    topic_partition(out, topic, *partition);
     ranges(out, b",\"offsets\":", offsets);
     ranges_if_any(out, b",\"partialOffsets\":", partial_offsets);
     number(out, b",\"records\":", *records);
@@ -85,7 +86,7 @@ pub fn read(out: &mut Vec<u8>, read: &Read) {
 pub fn write(out: &mut Vec<u8>, write: &Write) {
     let Write { topic, partition, offsets, records, bytes, transactional_id, producer_id, outcome } =
         write;
-    place(out, topic, *partition);
+    topic_partition(out, topic, *partition);
     ranges_if_any(out, b",\"offsets\":", offsets);
     number(out, b",\"records\":", *records);
     number(out, b",\"bytes\":", *bytes);

@@ -1,4 +1,4 @@
-//! Kafka's own names for what an ACL governs.
+//! The operations and resource types of Kafka's ACLs.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
