@@ -1,8 +1,10 @@
+//! The error for an invalid configuration.
+
 use std::fmt;
 
 use kwitness_events::text::printable;
 
-/// A fault in the configuration, with the file, line and key where it stands.
+/// An error in the configuration, with the file, line and key that it refers to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     place: Option<String>,
@@ -14,7 +16,8 @@ impl Error {
         Self { place: Some(place.to_string()), cause: cause.to_string() }
     }
 
-    /// The innermost place wins, since it is the most exact.
+    /// Adds a location unless the error has one. The first to be added is the innermost, and so the
+    /// most exact.
     pub(crate) fn or_else_at(self, place_cause: impl FnOnce(String) -> Self) -> Self {
         if self.place.is_some() { self } else { place_cause(self.cause) }
     }
@@ -34,7 +37,7 @@ impl Error {
         Self { place: None, cause }
     }
 
-    /// The words for a name that is not among `known`, with the nearest one suggested.
+    /// The message for a name that is not among `known`. It suggests the most similar name.
     pub fn unknown_name(what: &str, given: &str, known: &[&str]) -> String {
         Self::unknown(what, given, known).cause
     }

@@ -1,4 +1,7 @@
 //! The configuration of kwitness: its types, and how they are loaded, overridden and validated.
+//!
+//! [`Source::load`] is the entry point. The types in `model/` define the keys, and their doc
+//! comments become the JSON Schema and `docs/configuration-keys.md`.
 
 mod document;
 mod error;
@@ -6,6 +9,7 @@ mod load;
 mod mapping;
 pub mod material;
 mod model;
+mod names;
 mod overrides;
 mod validate;
 mod values;

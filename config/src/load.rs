@@ -1,4 +1,9 @@
-//! Puts a configuration together: the file, then variables, then flags.
+//! Loads a configuration from its file, environment variables and command-line flags.
+//!
+//! The file is parsed into a tree and its `${...}` references are expanded. `KWITNESS_*` variables
+//! are applied to that tree, and then flags, so a flag wins. Only then is the tree deserialized and
+//! validated. A value therefore gets the same checks wherever it came from, and an error names its
+//! origin.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -32,12 +37,12 @@ impl std::fmt::Debug for Source {
 #[derive(Debug)]
 pub struct Loaded {
     pub config: Config,
-    /// SHA-256 of the file followed by its overrides. Without overrides, that of the file. What
-    /// `${VAR}` and `${file:...}` stand for is no part of it, and nor is an overriding password.
+    /// The SHA-256 digest of the file, followed by its overrides if there are any. It does not
+    /// cover the values of `${VAR}` and `${file:...}`, or a password that an override sets.
     pub digest: String,
-    /// What is allowed, but probably not meant.
+    /// Settings that are valid, but probably not intended.
     pub warnings: Vec<String>,
-    /// The document, for placing errors that are found later.
+    /// The parsed tree, so that an error found later can name its file and line.
     pub document: Settings,
 }
 

@@ -77,7 +77,7 @@ impl TryFrom<Vec<String>> for MappingRules {
     }
 }
 
-/// Splits at the first `/` that no backslash escapes.
+/// Splits at the first `/` that is not escaped with a backslash.
 fn up_to_slash(text: &str) -> Option<(&str, &str)> {
     let mut is_escaped = false;
     text.split_once(|c| {
@@ -87,7 +87,8 @@ fn up_to_slash(text: &str) -> Option<(&str, &str)> {
     })
 }
 
-/// Unlike the regex crate's, Java's `replaceAll` also takes an empty match right after another.
+/// Replaces matches as Java's `replaceAll` does. Unlike the regex crate, Java also accepts an empty
+/// match directly after another match.
 fn replace_all(pattern: &regex::Regex, name: &str, replacement: &str) -> String {
     let (mut out, mut copied, mut from) = (String::new(), 0, 0);
     while let Some(found) = (from <= name.len()).then(|| pattern.captures_at(name, from)).flatten()
@@ -106,7 +107,9 @@ fn replace_all(pattern: &regex::Regex, name: &str, replacement: &str) -> String 
     out + &name[copied..]
 }
 
-/// `$` takes as many digits as still name a group. Kafka leaves one that names none as it is.
+/// Appends `replacement` with its group references expanded. As in Java, `$` takes the longest
+/// number that is a valid group. As in Kafka, a reference to a group that does not exist stays
+/// literal.
 fn expand(found: &regex::Captures, replacement: &str, out: &mut String) {
     let mut chars = replacement.chars();
     while let Some(c) = chars.next() {

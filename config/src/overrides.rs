@@ -1,4 +1,4 @@
-//! Lays one value, from a variable or a flag, over the file.
+//! Applies one value from an environment variable or a flag to the configuration tree.
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
@@ -10,9 +10,9 @@ use crate::document::{self, Node, Origin, Value};
 
 pub(crate) static SCHEMA: LazyLock<Json> = LazyLock::new(crate::schema);
 
-/// The sections inside the settings of the built-in emitters, which the schema does not describe.
-/// Each holds single values only. Where the user chooses the keys, it has the character that joins
-/// the words of such a key.
+/// The nested sections in the settings of the built-in emitters, which the schema does not
+/// describe. They contain only single values. If the user chooses a section's keys, as with Kafka
+/// properties, the second item is the character between the words of such a key.
 pub(crate) const EMITTER_SECTIONS: &[(&str, Option<&str>)] = &[
     ("properties", Some(".")),
     ("topicConfig", Some(".")),
@@ -54,8 +54,8 @@ impl Override {
         format!("\n{}={}", self.path, if is_secret { "" } else { &self.value })
     }
 
-    /// The value is YAML only where the key takes a list or a section. A password that starts with
-    /// `{` stays text.
+    /// Converts the value to a node. It is parsed as YAML only if the key expects a list or a
+    /// section, so a password that starts with `{` stays text.
     fn node(&self, steps: &[&str], origin: &Arc<Origin>) -> Result<Node, Error> {
         let value = &self.value;
         // `[::1]:9092` starts like a list but is none.
@@ -68,7 +68,8 @@ impl Override {
     }
 }
 
-/// Splits a path at its dots, but for those inside a key such as the Kafka property `sasl.password`.
+/// Splits a path at its dots, except for the dots inside a key such as the Kafka property
+/// `sasl.password`.
 fn steps(path: &str) -> Vec<&str> {
     let steps: Vec<_> = path.splitn(6, '.').collect();
     match steps[..] {
@@ -123,9 +124,12 @@ fn descend<'a>(
             }
             Ok(&mut items[index])
         }
-        _ => {
-            Err(Error::new(&origin.name, format!("`{step}` does not fit the configuration there")))
-        }
+        _ => Err(Error::new(
+            &origin.name,
+            format!(
+                "`{step}` cannot be set here: a list takes an index, a section takes a key, and a single value takes neither"
+            ),
+        )),
     }
 }
 
@@ -143,7 +147,7 @@ fn takes_single_value(steps: &[&str]) -> bool {
         {
             true
         }
-        // Only its name tells the secret of an emitter from another crate.
+        // The schema does not describe an emitter's keys, so a secret is recognized by its name.
         ["audit", "emitters", _, _, .., key] => is_secret_key(key),
         _ => {
             let schema = steps.iter().fold(&*SCHEMA, |schema, step| match is_index(step) {
@@ -158,15 +162,4 @@ fn takes_single_value(steps: &[&str]) -> bool {
                 .all(|name| name.as_str().is_some_and(|name| !matches!(name, "object" | "array")))
         }
     }
-}
-
-pub(crate) fn screaming_snake(key: &str) -> String {
-    let mut spelled = String::new();
-    for c in key.chars() {
-        if c.is_ascii_uppercase() {
-            spelled.push('_');
-        }
-        spelled.push(c.to_ascii_uppercase());
-    }
-    spelled
 }

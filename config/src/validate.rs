@@ -5,13 +5,14 @@ use std::ops::RangeInclusive;
 
 use kwitness_events::{Redaction, Scope};
 
+use crate::names::check_name;
 use crate::{
     AuditRule, ClientAuth, Config, DeliveryMode, Error, Gateway, OAuth, Settings, VirtualCluster,
 };
 
 const MAX_BROKER_PORTS: i32 = 4096;
 
-/// Returns the warnings.
+/// Returns the warnings about a valid configuration, or the first error.
 pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<String>, Error> {
     let mut warnings = Vec::new();
     if let Some(version @ (0 | 2..)) = config.version {
@@ -41,7 +42,7 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
                 Some(_) => check_sni(gateway, &path, &mut sni_gateways, &mut ports, document)?,
                 None => check_ports(gateway, &path, &mut ports, document)?,
             }
-            warnings.extend(lent_identity(cluster, gateway));
+            warnings.extend(shared_identity_warning(cluster, gateway));
         }
         check_oauth(&cluster.oauth, &format!("{path}.oauth"), document)?;
     }
@@ -63,7 +64,7 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
             return Err(document.error("audit.delivery", "strict delivery needs audit.journal"));
         }
         None if config.audit.signing_key.is_some() => {
-            warnings.push("without audit.journal the chain starts anew with each process, so a cut at the end of one cannot be told from a crash".into());
+            warnings.push("without audit.journal each restart begins a new hash chain, so verify cannot tell a crash from the removal of a process's last events".into());
         }
         _ => {}
     }
@@ -71,15 +72,6 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
         warnings.push("audit.emitters is empty, so events go nowhere".into());
     }
     Ok(warnings)
-}
-
-/// Names become metric labels and file names.
-pub(crate) fn check_name(name: &str) -> Result<(), String> {
-    let is_plain = name.chars().all(|c| c.is_alphanumeric() || matches!(c, '.' | '-' | '_'));
-    match name.len() {
-        1..=100 if is_plain => Ok(()),
-        _ => Err(format!("the name `{name}` must be 1 to 100 letters, digits, `.`, `-` or `_`")),
-    }
 }
 
 fn check_rule(rule: &AuditRule, path: &str, document: &Settings) -> Result<(), Error> {
@@ -103,7 +95,7 @@ fn check_rule(rule: &AuditRule, path: &str, document: &Settings) -> Result<(), E
         let wrong = |cause| Err(document.error(&format!("{path}.omit"), cause));
         if Redaction::KEPT.contains(&field) {
             return wrong(format!(
-                "`{field}` cannot be omitted: the trail is ordered, counted and verified by it"
+                "`{field}` cannot be omitted: it is needed to order, count and verify events"
             ));
         } else if !fields.contains(&field) {
             return wrong(Error::unknown_name("field", field, &fields));
@@ -112,7 +104,7 @@ fn check_rule(rule: &AuditRule, path: &str, document: &Settings) -> Result<(), E
     Ok(())
 }
 
-fn lent_identity(cluster: &VirtualCluster, gateway: &Gateway) -> Option<String> {
+fn shared_identity_warning(cluster: &VirtualCluster, gateway: &Gateway) -> Option<String> {
     let has_identity =
         cluster.target.tls.as_ref().is_some_and(|tls| tls.cert.is_some() || tls.keystore.is_some());
     let checks_clients =
@@ -179,7 +171,7 @@ fn check_sni<'a>(
     {
         return wrong(
             "sni",
-            "with sni, brokers have names: leave out brokerPorts, nodeIds and advertisedHost",
+            "with sni, brokers are told apart by host name and not by port: leave out brokerPorts, nodeIds and advertisedHost",
         );
     }
     let sharers: Vec<_> = earlier.iter().filter(|other| other.listen == gateway.listen).collect();
@@ -197,7 +189,7 @@ fn check_sni<'a>(
         .filter_map(|other| other.sni.as_ref())
         .any(|other| clashes(sni, other) || clashes(other, sni))
     {
-        return wrong("sni", "another gateway on this port answers to the same names");
+        return wrong("sni", "another gateway on this port uses the same host names");
     }
     if sharers.is_empty() {
         claimed.claim_one(&gateway.listen, &format!("{path}.listen"), document)?;

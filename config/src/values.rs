@@ -1,4 +1,5 @@
-//! Values that are written as text and parsed once into a type that cannot be wrong.
+//! The types of single values, such as addresses, durations and sizes. Each is validated when it is
+//! parsed.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};

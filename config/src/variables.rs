@@ -1,9 +1,10 @@
-//! Finds the key that a `KWITNESS_*` variable names: `KWITNESS_AUDIT_WHEN_FULL` is `audit.whenFull`.
+//! Maps `KWITNESS_*` environment variables to keys. For example, `KWITNESS_AUDIT_WHEN_FULL` sets
+//! `audit.whenFull`.
 //!
-//! An underscore separates both the steps of a path and the words of a key, so a name is matched
-//! against the keys that exist. For most of the configuration the schema lists them. An emitter's
-//! settings are not in the schema, so there a name is matched against the keys that are already
-//! written, and is otherwise spelled by rule.
+//! An underscore separates both the steps of a path and the words of a key, so a name is ambiguous
+//! and has to be matched against the keys that exist. The schema lists most of them. It does not
+//! describe an emitter's settings, so those are matched against the keys in the file, and otherwise
+//! converted to camel case.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +12,13 @@ use serde_json::Value as Json;
 
 use crate::Error;
 use crate::document::{Node, Value};
-use crate::overrides::{EMITTER_SECTIONS, Override, SCHEMA, screaming_snake};
+use crate::names::screaming_snake;
+use crate::overrides::{EMITTER_SECTIONS, Override, SCHEMA};
 
 const PREFIX: &str = "KWITNESS_";
 
-/// Applies every variable that names a key, and returns them in that order. `file_text` shows which
-/// of the others are there for `${VAR}`.
+/// Applies every variable that names a key, and returns the overrides in the order applied. Any
+/// other variable causes a warning, unless `file_text` refers to it as `${VAR}`.
 pub(crate) fn apply(
     variables: &BTreeMap<String, String>,
     file_text: &str,
@@ -35,7 +37,7 @@ pub(crate) fn apply(
     for (name, variable, value) in ours {
         let is_used_in_file =
             ["}", ":-"].iter().any(|end| file_text.contains(&format!("${{{variable}{end}")));
-        // Such a variable may only look like the path of an emitter's setting.
+        // A variable that the file refers to may resemble an emitter's setting by accident.
         let of_emitter = || emitter_path(name, root).filter(|_| !is_used_in_file);
         match schema_path(name, &SCHEMA).or_else(of_emitter) {
             Some(path) => {
@@ -110,7 +112,7 @@ fn emitter_path(name: &str, root: &Node) -> Option<String> {
 fn setting_path(name: &str, settings: Option<&Node>) -> String {
     let keys = keys_of(settings);
     let child = |key| settings.and_then(|settings| settings.child(key));
-    // The `http` emitter's `headersFile` is no header named `file`.
+    // `HEADERS_FILE` is the key `headersFile`, and not a header named `file`.
     if name == "HEADERS_FILE" {
         return camel_case(name);
     }

@@ -1,4 +1,8 @@
-//! Gives the tree to serde, forgiving what is harmless and placing every error.
+//! A serde deserializer for the configuration tree.
+//!
+//! It converts text to the type that is asked for, and accepts harmless variations such as `yes`
+//! for `true` or a single value for a list. Every error gets the file, line and key of the
+//! innermost node that it came from.
 
 use serde::de::value::StrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
@@ -6,7 +10,8 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
 use super::{Node, Value};
 use crate::Error;
 
-/// A newtype of this name receives its text joined to the folder of the file it stands in.
+/// When a newtype with this name is deserialized, a relative path is resolved against the folder of
+/// the file that it was written in.
 const FILE_PATH: &str = "FilePath";
 
 pub(super) fn from_node<T: DeserializeOwned>(node: &Node) -> Result<T, Error> {

@@ -1,4 +1,5 @@
-//! `${VAR}`, `${VAR:-default}` and `${file:PATH}` in values. `$${` stands for a literal `${`.
+//! Expands `${VAR}`, `${VAR:-default}` and `${file:PATH}` in values. `$${` stands for a literal
+//! `${`.
 
 use std::collections::BTreeMap;
 

@@ -1,113 +1,27 @@
-//! A configuration as a tree of text in which every node knows where it was written.
+//! A parsed configuration file, as a tree in which every node knows where it was written.
 //!
-//! Scalars stay text until a type asks for them, so `"9092"` is a number where one is wanted and
-//! `0123` keeps its zero where text is.
+//! Scalars stay text until a type asks for them. So `"9092"` is accepted where a number is
+//! expected, and `0123` keeps its leading zero where text is expected.
 
 mod de;
+mod encoding;
 mod expand;
+mod node;
 mod parse;
 mod secrets;
 
 use std::fmt;
-use std::path::PathBuf;
-use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-pub(crate) use parse::{decode_text, parse, parse_file};
+pub(crate) use encoding::decode_text;
+pub(crate) use node::{Node, Origin, Value};
+pub(crate) use parse::{parse, parse_file};
 
 use crate::Error;
 
-/// A file, a variable or a flag.
-#[derive(Debug)]
-pub(crate) struct Origin {
-    pub name: String,
-    /// What relative paths start from.
-    pub folder: PathBuf,
-}
-
-#[derive(Clone)]
-pub(crate) struct Node {
-    pub value: Value,
-    pub origin: Arc<Origin>,
-    pub line: Option<usize>,
-    /// Such as `virtualClusters[0].name`.
-    pub path: String,
-    /// The parts of the text that `${file:...}` supplied. No error may repeat them.
-    pub secrets: Vec<String>,
-}
-
-#[derive(Clone, PartialEq)]
-pub(crate) enum Value {
-    Null,
-    Text(String),
-    List(Vec<Node>),
-    Map(Vec<(String, Node)>),
-}
-
-impl PartialEq for Node {
-    fn eq(&self, other: &Self) -> bool {
-        self.value == other.value
-    }
-}
-
-impl Node {
-    pub fn new(value: Value, origin: &Arc<Origin>, line: Option<usize>) -> Self {
-        Self { value, origin: origin.clone(), line, path: String::new(), secrets: Vec::new() }
-    }
-
-    pub fn place(&self) -> String {
-        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
-        let separator = if self.path.is_empty() { "" } else { ": " };
-        format!("{}{line}{separator}{}", self.origin.name, self.path)
-    }
-
-    pub fn error(&self, cause: impl fmt::Display) -> Error {
-        Error::new(self.place(), self.without_secrets(cause.to_string()))
-    }
-
-    /// Gives an error from serde this node's place, unless it has a more exact one.
-    fn locate(&self, error: Error) -> Error {
-        error.or_else_at(|cause| self.error(cause))
-    }
-
-    pub fn child(&self, step: &str) -> Option<&Self> {
-        match &self.value {
-            Value::Map(entries) => {
-                entries.iter().find(|(key, _)| key == step).map(|(_, node)| node)
-            }
-            Value::List(items) => items.get(step.parse::<usize>().ok()?),
-            _ => None,
-        }
-    }
-
-    /// The node at a dotted path, or the nearest one above it that was written.
-    pub fn nearest(&self, path: &str) -> &Self {
-        // A key may hold dots itself, as producer properties do.
-        let (step, rest) = path.split_once('.').unwrap_or((path, ""));
-        self.child(path).or_else(|| Some(self.child(step)?.nearest(rest))).unwrap_or(self)
-    }
-
-    pub fn name_paths(&mut self, path: String) {
-        match &mut self.value {
-            Value::List(items) => {
-                for (index, item) in items.iter_mut().enumerate() {
-                    item.name_paths(format!("{path}[{index}]"));
-                }
-            }
-            Value::Map(entries) => {
-                let dot = if path.is_empty() { "" } else { "." };
-                for (key, node) in entries {
-                    node.name_paths(format!("{path}{dot}{key}"));
-                }
-            }
-            _ => {}
-        }
-        self.path = path;
-    }
-}
-
-/// A part of the configuration that its owner, such as an emitter's factory, gives a type.
+/// A part of the configuration that has no type yet. The code that owns it, such as an emitter's
+/// factory, gives it one with [`Self::parse`].
 #[derive(Clone, PartialEq)]
 pub struct Settings(pub(crate) Node);
 
@@ -123,7 +37,7 @@ impl Settings {
 }
 
 impl fmt::Debug for Settings {
-    /// Settings can hold passwords.
+    /// Prints only the location, because settings can contain passwords.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Settings({})", self.0.place())
     }

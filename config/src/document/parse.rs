@@ -1,39 +1,18 @@
-//! From the bytes of a YAML or JSON file to a tree.
+//! Parses a YAML or JSON file into a tree of nodes.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
 
+use super::encoding::decode_text;
 use super::{Node, Origin, Value};
 use crate::Error;
 
 const MAX_DEPTH: usize = 32;
-/// Aliases can multiply a small file; no real configuration comes near this.
+/// Nested YAML aliases can expand a small file enormously. No real configuration comes near this
+/// limit.
 const MAX_NODES: usize = 1_000_000;
-
-/// Accepts UTF-8 and UTF-16, with or without a byte-order mark.
-pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks();
-        let text =
-            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-        text.ok().filter(|_| rest.is_empty()).ok_or("the file is not valid UTF-16".to_owned())
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let good = &bytes[..error.utf8_error().valid_up_to()];
-            let line = good.iter().filter(|&&byte| byte == b'\n').count() + 1;
-            format!("line {line} is not UTF-8; save the file as UTF-8")
-        })?,
-    };
-    if text.contains('\0') {
-        return Err("the file holds NUL characters; save it as UTF-8".into());
-    }
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
-}
 
 /// Returns the text of a configuration file, and its tree.
 ///
@@ -115,7 +94,8 @@ impl<'a> Reader<'a> {
         match self.events.next() {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
             Some(Err(error)) => {
-                // Text pasted from a web page has these, and YAML notices only a line or more later.
+                // Text pasted from a web page often has no-break spaces, and the YAML parser
+                // reports the error only on a later line.
                 let line = error.marker().line();
                 let is_pasted = |text: &str| {
                     text.contains(":\u{a0}") || text.trim_start_matches(' ').starts_with('\u{a0}')

@@ -1,12 +1,12 @@
 //! Reads the values of `${file:PATH}`, and keeps them out of error messages.
 //!
-//! Any value can come from a file, also one that a type or an emitter then refuses and quotes. Every
-//! error gets its place from a [`Node`], so that is where the quotation is taken out again.
+//! Any value can come from a file, and the code that rejects a value often quotes it. Every error
+//! passes through `Node::error` to get its location, so that is where such text is masked.
 
 use std::io::Read;
 use std::path::Path;
 
-use super::{Node, Value, decode_text};
+use super::encoding::decode_text;
 
 const MAX_SIZE: u64 = 1 << 20;
 const HIDDEN: &str = "[from a file]";
@@ -26,26 +26,9 @@ pub(super) fn read(path: &Path) -> Result<String, String> {
     Ok(text.trim_end_matches(['\r', '\n']).into())
 }
 
-impl Node {
-    /// The message without the secrets of this node and of those below it.
-    pub(super) fn without_secrets(&self, message: String) -> String {
-        match &self.value {
-            Value::Null => message,
-            Value::List(items) => {
-                items.iter().fold(message, |text, node| node.without_secrets(text))
-            }
-            Value::Map(entries) => {
-                entries.iter().fold(message, |text, (_, node)| node.without_secrets(text))
-            }
-            Value::Text(_) => {
-                self.secrets.iter().fold(message, |text, secret| hide(text, secret.trim()))
-            }
-        }
-    }
-}
-
-/// A message may quote all of a value, escaped or in lower case, or a part of it between backticks.
-fn hide(mut message: String, secret: &str) -> String {
+/// Masks `secret` in `message`. The message may quote the whole value, possibly escaped or in lower
+/// case, or a part of it between backticks.
+pub(super) fn hide(mut message: String, secret: &str) -> String {
     if secret.is_empty() {
         return message;
     }
@@ -60,7 +43,8 @@ fn hide(mut message: String, secret: &str) -> String {
     parts.collect::<Vec<_>>().join("`")
 }
 
-/// A very short secret is left where it is only a part of a word, since the gaps would spell it.
+/// Masks each occurrence of `secret`. A very short secret is not masked inside a longer word,
+/// because the missing letters would reveal it.
 fn hide_whole(message: &str, secret: &str) -> String {
     let (mut out, mut copied) = (String::new(), 0);
     for (start, _) in message.match_indices(secret) {

@@ -1,6 +1,7 @@
-//! Reads the certificates and keys that a configuration points at, in the forms operators have.
+//! Reads the certificates and private keys that a configuration names, from PEM, DER or PKCS#12.
 //!
-//! OpenSSL, which librdkafka brings anyway, does the parsing. It handles no connection.
+//! OpenSSL does the parsing, because librdkafka links it anyway. Client and broker connections use
+//! rustls.
 
 pub mod signing;
 
@@ -15,7 +16,7 @@ use openssl::x509::X509;
 
 use crate::{ClientTls, FilePath, GatewayTls, Secret};
 
-/// What is wrong, and with the file under which key.
+/// A problem with a certificate or key file, and the configuration key that names the file.
 #[derive(Debug)]
 pub struct Fault {
     pub key: &'static str,
@@ -33,12 +34,13 @@ impl std::error::Error for Fault {}
 /// Certificates in DER.
 pub struct Certificates {
     pub der: Vec<Vec<u8>>,
-    /// In seconds since 1970: the first expiry in a chain, the last among CAs.
+    /// The expiry in seconds since 1970. For a chain it is that of the certificate that expires
+    /// first, and for a set of CAs that of the one that expires last.
     pub expiry: i64,
 }
 
 pub struct Identity {
-    /// The leaf first.
+    /// The certificate chain, starting with the leaf.
     pub chain: Certificates,
     pub pkcs8: Vec<u8>,
 }
@@ -67,7 +69,7 @@ impl ClientTls {
         identity(&self.cert, &self.key, &self.keystore, &self.password)
     }
 
-    /// `None` stands for the system's CAs.
+    /// The trusted CAs. `None` means that the system's CAs are used.
     pub fn cas(&self) -> Result<Option<Certificates>, Fault> {
         self.ca.as_ref().map(|path| cas("ca", &path.0, &self.ca_password)).transpose()
     }
@@ -117,7 +119,10 @@ fn identity(
             key.as_ref().map(|key| File::read("key", &key.0)).transpose()?,
         ),
         (None, Some(_), None) => {
-            return Err(Fault { key: "key", cause: "a `key` needs its `cert`".into() });
+            return Err(Fault {
+                key: "key",
+                cause: "`key` is set, so `cert` must be set too".into(),
+            });
         }
         _ => {
             return Err(Fault {
@@ -216,7 +221,8 @@ impl<'a> File<'a> {
     }
 
     fn private_key(&self, password: &Option<Secret>) -> Result<PKey<Private>, Fault> {
-        // Given no phrase at all, OpenSSL would ask for one on the terminal.
+        // Always pass a passphrase, even an empty one. Otherwise OpenSSL would prompt on the
+        // terminal.
         let phrase = phrase(password).as_bytes();
         let found = match (&self.pem, self.pkcs12(password)?) {
             (_, Some(store)) => store.pkey,

@@ -9,7 +9,8 @@ use openssl::pkey::{Id, PKey};
 
 use super::{Fault, File};
 
-/// Writes a new key to `path` and its public half beside it, whose path it returns. It replaces no file.
+/// Writes a new private key to `path` and its public key to `path.pub`, and returns the latter
+/// path. It fails rather than overwrite a file.
 pub fn generate(path: &Path) -> io::Result<PathBuf> {
     let (key, public_path) = (PKey::generate_ed25519()?, path.with_added_extension("pub"));
     let create = |path: &Path, mode| {

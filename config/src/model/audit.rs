@@ -1,33 +1,41 @@
+//! The `audit` section.
+
 use kwitness_events::{Kind, Op, ResourceType};
 
-use super::{EmitterConfig, choices, sections};
+use super::EmitterConfig;
+use super::declare::{choices, sections};
 use crate::{FilePath, Glob, Interval, Network, Regex, Size};
 
 sections! {
     #[serde(default)]
     pub struct Audit {
-        /// `false` leaves a plain proxy: no events and no emitters. A policy still applies. Default: true.
+        /// With `false`, the proxy forwards traffic but emits no events. An `authorization` policy
+        /// still applies. Default: true.
         pub enabled: bool,
-        /// Which decisions become events. Default: `ON_DENY_AND_ALLOW`.
+        /// Which authorization decisions are recorded. Default: `ON_DENY_AND_ALLOW`.
         pub condition: Condition,
-        /// Replaces principals and addresses in every event.
+        /// Replaces principals and client addresses with pseudonyms in every event.
         pub pseudonyms: Option<PseudonymConfig>,
-        /// The first rule that matches an event sets its level. Without one it is `request`.
+        /// The first rule that matches an event sets how much of it is recorded. If no rule
+        /// matches, the level is `request`.
         pub rules: Vec<AuditRule>,
-        /// How long repeats are gathered into one event. `0s` gives one event for each occurrence.
+        /// How long repeated occurrences are merged into one event. With `0s`, each occurrence has
+        /// its own event.
         pub coalesce: Coalesce,
-        /// Audit topics of other proxies that are reached through this one. Traffic on them is
-        /// recorded once a minute, as on this proxy's own, so that the trail does not feed itself.
+        /// The audit topics that other kwitness proxies write to through this one. Traffic on them
+        /// is recorded only once a minute, as on this proxy's own audit topic. Otherwise each audit
+        /// event would cause another.
         pub trail_topics: Vec<String>,
         /// Keeps events on disk until every emitter has delivered them. Default: a queue in memory.
         pub journal: Option<Journal>,
-        /// Whether traffic waits for its events to be on disk. Default: `buffered`.
+        /// Whether requests and responses wait until their events are on disk. Default: `buffered`.
         pub delivery: DeliveryMode,
         /// A key from `kwitness keygen`. With it, `Checkpoint` events seal the trail.
         pub signing_key: Option<FilePath>,
-        /// The longest that an event stays unsealed under load. Default: 10s.
+        /// The longest time between `Checkpoint` events while there is traffic. Default: 10s.
         pub checkpoint_interval: Interval,
-        /// Without a journal, the memory for events that an emitter has not yet delivered. Default: 64MiB.
+        /// The size of the in-memory queue of undelivered events. It applies only without a
+        /// journal. Default: 64MiB.
         pub queue_size: Size,
         /// What happens when the queue is full. Default: `block`.
         pub when_full: WhenFull,
@@ -51,11 +59,11 @@ sections! {
         pub resource_names: Option<Vec<Glob>>,
         /// Patterns for the principal.
         pub principals: Option<Vec<Glob>>,
-        /// A regular expression that is found in the principal.
+        /// A regular expression that must match a part of the principal.
         pub principal_regex: Option<Regex>,
         /// The rule does not match these principals.
         pub exclude_principals: Option<Vec<Glob>>,
-        /// The rule does not match a principal in which this is found.
+        /// The rule does not match if this regular expression matches a part of the principal.
         pub exclude_principal_regex: Option<Regex>,
         /// Patterns for the client id, which the client chooses.
         pub client_ids: Option<Vec<Glob>>,
@@ -72,9 +80,9 @@ sections! {
     }
 
     pub struct Journal {
-        /// A folder of its own, created if it is missing.
+        /// A folder that only this journal uses. It is created if it is missing.
         pub dir: FilePath,
-        /// The size at which it is full. Default: 10GiB.
+        /// The size at which the journal is full and `whenFull` applies. Default: 10GiB.
         #[serde(default = "Journal::default_size")]
         pub max_size: Size,
     }
@@ -82,17 +90,18 @@ sections! {
     pub struct PseudonymConfig {
         /// A file of at least 16 secret bytes. The same key gives the same pseudonyms.
         pub key_file: FilePath,
-        /// Default: true.
+        /// Whether principals are replaced. Default: true.
         pub principals: Option<bool>,
-        /// Default: true.
+        /// Whether client addresses are replaced. Default: true.
         pub addresses: Option<bool>,
     }
 
     #[serde(default)]
     pub struct Coalesce {
-        /// For `Read` and `Write`. Default: 1s.
+        /// The window for merging `Read` and `Write` events. Default: 1s.
         pub offsets: Interval,
-        /// For repeats of a decision. The first in a session is emitted at once. Default: 1m.
+        /// The window for merging repeats of an authorization decision. A session's first is
+        /// emitted at once. Default: 1m.
         pub decisions: Interval,
     }
 }
@@ -100,16 +109,16 @@ sections! {
 choices! {
     #[derive(Default, PartialOrd, Ord)]
     pub enum Level {
-        /// No event.
+        /// The event is not recorded.
         None,
-        /// The event without bodies.
+        /// The event is recorded without the request and the response.
         Metadata,
-        /// Adds what was asked.
+        /// Adds the request.
         #[default]
         Request,
-        /// Adds what was answered.
+        /// Adds the response.
         Response,
-        /// Adds the configuration before and after.
+        /// Adds the resource's configuration before and after a change.
         State,
     }
 
@@ -127,7 +136,7 @@ choices! {
     pub enum DeliveryMode {
         /// Traffic does not wait for its events.
         Buffered,
-        /// Nothing passes before its event is synced to the journal.
+        /// A request or response is forwarded only after its event has been synced to the journal.
         Strict,
     }
 

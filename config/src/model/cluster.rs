@@ -1,6 +1,9 @@
+//! The `virtualClusters` section.
+
 use std::ops::RangeInclusive;
 
-use super::{Authorization, ClientTls, GatewayTls, OAuth, sections};
+use super::declare::sections;
+use super::{Authorization, ClientTls, GatewayTls, OAuth};
 use crate::{Address, Host, HostPattern, Network, Servers, Span};
 
 const DEFAULT_BROKER_PORTS: i32 = 32;
@@ -9,7 +12,7 @@ sections! {
     pub struct VirtualCluster {
         /// Names the cluster in events and metrics.
         pub name: String,
-        /// The real cluster.
+        /// The Kafka cluster that traffic is forwarded to.
         pub target: Target,
         /// Where clients connect. Default: one gateway on `127.0.0.1:9192`.
         #[serde(default = "VirtualCluster::default_gateways")]
@@ -24,7 +27,7 @@ sections! {
     pub struct Target {
         /// Brokers of the real cluster, as a list or separated by commas.
         pub bootstrap_servers: Servers,
-        /// TLS towards the brokers. Their host names are verified.
+        /// TLS for the connections to the brokers. Their host names are verified.
         pub tls: Option<ClientTls>,
     }
 
@@ -35,30 +38,34 @@ sections! {
         /// The host that clients are told to connect to. Default: the TLS server name that they sent, if
         /// the certificate covers it, and otherwise the address that they connected to.
         pub advertised_host: Option<Host>,
-        /// The port by which clients reach `listen`, if it differs. Broker ports shift with it.
+        /// The port by which clients reach `listen`, if a NAT or a port mapping changes it. The
+        /// advertised broker ports shift by the same amount.
         pub advertised_port: Option<u16>,
-        /// One port for each broker. Default: the 32 after `listen`. A node gets the port at its id
-        /// modulo their number.
+        /// The range of ports for the brokers, one for each. A broker gets the port at the position
+        /// of its node id modulo the size of the range. Default: the 32 ports after `listen`.
         pub broker_ports: Option<Span>,
-        /// Node ids and ranges of them that get the broker ports in order instead.
+        /// The brokers' node ids, or ranges of them. If given, they get the broker ports in this
+        /// order, and the modulo rule is not used.
         pub node_ids: Vec<Span>,
-        /// Route by TLS server name on the one port, which gateways can then share.
+        /// Serves all brokers on the `listen` port, and tells them apart by TLS server name (SNI).
+        /// Several gateways can then share a port.
         pub sni: Option<Sni>,
-        /// TLS towards clients.
+        /// TLS for the connections from clients.
         pub tls: Option<GatewayTls>,
         /// Take the client's address from a load balancer's PROXY header, version 1 or 2.
         pub proxy_protocol: Option<ProxyProtocol>,
     }
 
     pub struct Sni {
-        /// The name that clients bootstrap from.
+        /// The host name that clients bootstrap from.
         pub bootstrap: Host,
-        /// The name of each broker, with `{nodeId}` in it.
+        /// The pattern for the brokers' host names. It must contain `{nodeId}`.
         pub brokers: HostPattern,
     }
 
     pub struct ProxyProtocol {
-        /// The networks of the load balancers. They must send a header, and no one else may.
+        /// The networks of the load balancers. Connections from them must start with a PROXY
+        /// header, and connections from elsewhere must not.
         pub trusted: Vec<Network>,
     }
 }
@@ -93,12 +100,12 @@ impl Gateway {
         self.broker_ports.clone().map_or(listen + 1..=listen.saturating_add(wanted), |span| span.0)
     }
 
-    /// What is added to a port to give the one that clients are told.
+    /// The difference between an advertised port and the port that is bound.
     pub fn port_shift(&self) -> i32 {
         self.advertised_port.map_or(0, |port| i32::from(port) - i32::from(self.listen.port))
     }
 
-    /// Where a client that is told `host` reaches a broker.
+    /// The address to advertise for a broker. `host` is used unless the gateway routes by SNI.
     pub fn advertised(&self, node_id: i32, host: &str) -> Option<Address> {
         let (host, port) = match &self.sni {
             Some(sni) => (sni.brokers.host_of(node_id), self.listen.port),

@@ -1,8 +1,10 @@
+//! The entries of `audit.emitters`.
+
 use kwitness_events::Kind;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::sections;
+use super::declare::sections;
 use crate::document::{Node, Value};
 use crate::{Error, Settings};
 
@@ -10,12 +12,13 @@ use crate::{Error, Settings};
 #[derive(Clone, Debug, PartialEq)]
 pub struct EmitterConfig {
     pub kind: String,
-    /// Unique. It defaults to the kind, numbered from the second of that kind.
+    /// A unique name. The default is the kind, with a number from the second emitter of that kind
+    /// on.
     pub name: String,
     pub optional: bool,
     pub events: Option<Vec<Kind>>,
     pub format: Option<String>,
-    /// The keys above as they were written, for placing errors.
+    /// The keys above as they were written, so that an error can name their file and line.
     pub shared: Settings,
     pub settings: Settings,
 }
@@ -29,7 +32,7 @@ sections! {
         pub name: String,
         /// Skip the emitter when this build does not know its type. Default: false.
         pub optional: bool,
-        /// Only these events. Default: all.
+        /// Deliver only these events. Default: all.
         pub events: Option<Vec<Kind>>,
         /// Default: `json`.
         pub format: Option<String>,
@@ -39,7 +42,8 @@ sections! {
 const SHARED_KEYS: &[&str] = &["name", "optional", "events", "format"];
 
 impl EmitterConfig {
-    /// Emitters keep their part of the document, which serde cannot hand over.
+    /// Skips the list. Each emitter needs its own part of the tree, which serde cannot pass on, so
+    /// `load.rs` fills the list in afterwards.
     pub(super) fn read_later<'de, D: serde::Deserializer<'de>>(
         from: D,
     ) -> Result<Vec<Self>, D::Error> {
@@ -65,7 +69,7 @@ impl EmitterConfig {
         let shared = Settings(Node { value: Value::Map(shared), ..item.clone() });
         let EmitterKeys { name, optional, events, format } = shared.parse()?;
         if !name.is_empty() {
-            crate::validate::check_name(&name).map_err(|cause| shared.error("name", cause))?;
+            crate::names::check_name(&name).map_err(|cause| shared.error("name", cause))?;
         }
         let format = format
             .map(|format| format.trim().to_lowercase())

@@ -1,6 +1,8 @@
+//! The `limits` section.
+
 use std::num::NonZeroUsize;
 
-use super::sections;
+use super::declare::sections;
 use crate::{Interval, Size};
 
 sections! {
@@ -12,29 +14,33 @@ sections! {
         pub max_login_request_size: Size,
         /// The largest response. Default: 256MiB.
         pub max_response_size: Size,
-        /// The memory for frames over 32KiB in transit, all sessions together. Further ones wait. Default: 512MiB.
+        /// The total memory for requests and responses larger than 32KiB that are in transit. When
+        /// it is used up, further ones wait. Default: 512MiB.
         pub memory_budget: Size,
         /// The most array elements in one request, all arrays together. Default: 200000.
         pub max_array_elements: NonZeroUsize,
-        /// The requests of one connection that may await an answer; further ones wait. Default: 1024.
+        /// The most requests in flight on one connection. Further requests wait. Default: 1024.
         pub max_in_flight: NonZeroUsize,
-        /// The client connections that may be open at once. Default: 100000.
+        /// The most client connections that may be open at once. Default: 100000.
         pub max_connections: NonZeroUsize,
-        /// The same, from one address. Default: 20000.
+        /// The most connections that may be open from one IP address. Default: 20000.
         pub max_connections_per_address: NonZeroUsize,
-        /// New connections a second. Ten seconds' worth may come at once. Default: 5000.
+        /// The most new connections per second. A burst of ten times this number is allowed.
+        /// Default: 5000.
         pub max_connection_rate: NonZeroUsize,
-        /// The same, from one address. Default: 1000.
+        /// The most new connections per second from one IP address. Default: 1000.
         pub max_connection_rate_per_address: NonZeroUsize,
-        /// The time for a client's PROXY header and TLS handshake. Default: 10s.
+        /// The time that a client has to send its PROXY header and complete the TLS handshake.
+        /// Default: 10s.
         pub handshake_timeout: Interval,
-        /// The time for a SASL login. Default: 30s.
+        /// The time that a client has to complete a SASL login. Default: 30s.
         pub login_timeout: Interval,
         /// The time that a connection may go without a request or a response. Default: 15m.
         pub idle_timeout: Interval,
-        /// The time that one frame may hold its share of `memoryBudget`. Default: 2m.
+        /// The longest time that one request or response may occupy a part of `memoryBudget`.
+        /// Default: 2m.
         pub frame_timeout: Interval,
-        /// The time to reach one broker address. Default: 5s.
+        /// The timeout for connecting to one address of a broker. Default: 5s.
         pub connect_timeout: Interval,
         /// The idle time after which TCP keep-alive probes go to a client or a broker. 0s turns them off. Default: 1m.
         pub tcp_keep_alive: Interval,

@@ -2,6 +2,7 @@
 
 mod audit;
 mod cluster;
+mod declare;
 mod emitter;
 mod limits;
 mod oauth;
@@ -18,29 +19,8 @@ pub use oauth::*;
 pub use policy::*;
 pub use tls::*;
 
+use self::declare::sections;
 use crate::{Address, Interval};
-
-/// Declares sections of the file: camel-case keys, and no unknown ones.
-macro_rules! sections {
-    ($($(#[$meta:meta])* pub struct $name:ident { $($body:tt)* })+) => {$(
-        #[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
-        #[serde(rename_all = "camelCase", deny_unknown_fields)]
-        $(#[$meta])*
-        pub struct $name { $($body)* }
-    )+};
-}
-
-/// Declares enumerated values, spelled in camel case.
-macro_rules! choices {
-    ($($(#[$meta:meta])* pub enum $name:ident { $($body:tt)* })+) => {$(
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
-        #[serde(rename_all = "camelCase")]
-        $(#[$meta])*
-        pub enum $name { $($body)* }
-    )+};
-}
-
-pub(crate) use {choices, sections};
 
 sections! {
     /// The configuration of kwitness.
@@ -52,31 +32,33 @@ sections! {
         /// The HTTP port for `/metrics`, `/livez` and `/readyz`.
         #[serde(default)]
         pub management: Management,
-        /// The Kafka clusters to stand in front of.
+        /// The Kafka clusters that the proxy serves.
         pub virtual_clusters: Vec<VirtualCluster>,
         /// What is recorded, and where it goes.
         #[serde(default)]
         pub audit: Audit,
-        /// What peers may ask of the proxy.
+        /// Limits on message sizes, connections and timeouts.
         #[serde(default)]
         pub limits: Limits,
-        /// The threads that carry traffic. Default: one for each core.
+        /// The number of threads that forward traffic. Default: one for each core.
         pub threads: Option<NonZeroUsize>,
         /// How long the proxy goes on serving after SIGTERM while `/readyz` answers 503, so that a
         /// load balancer can take it out first. Default: 0s.
         #[serde(default = "Config::default_drain_delay")]
         pub drain_delay: Interval,
-        /// The time from the end of `drainDelay` to exit: up to half for draining, the rest for flushing. Default: 20s.
+        /// The time allowed from the end of `drainDelay` until the process exits. Up to half of it
+        /// is for requests in flight, and the rest for delivering events. Default: 20s.
         #[serde(default = "Config::default_shutdown_timeout")]
         pub shutdown_timeout: Interval,
     }
 
     #[serde(default)]
     pub struct Management {
-        /// Default: `127.0.0.1:9190`.
+        /// The address and port to bind. Default: `127.0.0.1:9190`.
         pub listen: Address,
-        /// Whether `/readyz` stays 200 while a `kafka` emitter's backlog holds traffic, so that the
-        /// emitter can reconnect through the load balancer. Default: true if emitters use a gateway.
+        /// Whether `/readyz` keeps answering 200 while traffic is paused by a `kafka` emitter's
+        /// backlog. An emitter that connects through the load balancer needs this in order to
+        /// reconnect. Default: true if an emitter connects through a gateway.
         pub ready_while_held: Option<bool>,
     }
 }

@@ -1,11 +1,15 @@
-use super::{ClientTls, choices, sections};
+//! The `oauth` section of a virtual cluster.
+
+use super::ClientTls;
+use super::declare::{choices, sections};
 use crate::{FilePath, Interval};
 
 sections! {
     #[serde(default)]
     pub struct OAuth {
-        /// The first of these claims that a token has is the principal. Use the claim that the
-        /// brokers use. A dot leads into a nested object. Default: `sub`.
+        /// The claims that can hold the principal. The first that a token has is used, and it
+        /// should be the one that the brokers use. A dot selects a member of a nested object.
+        /// Default: `sub`.
         pub principal_claims: Vec<String>,
         /// The claim that lists the principal's groups.
         pub groups_claim: Option<String>,
@@ -13,17 +17,18 @@ sections! {
         pub jwks_url: Option<String>,
         /// The issuer's keys in a file.
         pub jwks_file: Option<FilePath>,
-        /// TLS towards `jwksUrl`.
+        /// TLS for the connection to `jwksUrl`.
         pub tls: ClientTls,
-        /// How often the keys are fetched again. An unknown key id fetches them at once. Default: 5m.
+        /// How often the keys are fetched again. A token with an unknown key id triggers a fetch at
+        /// once. Default: 5m.
         pub jwks_refresh: Interval,
         /// The `iss` that a token must have.
         pub issuer: Option<String>,
         /// A token's `aud` must hold one of these.
         pub audience: Vec<String>,
-        /// How far `exp` and `nbf` may be off. Default: 30s.
+        /// The clock difference that is tolerated when `exp` and `nbf` are checked. Default: 30s.
         pub clock_skew: Interval,
-        /// What becomes of a token that is no JWT. Default: `allow`.
+        /// What to do with a token that is not a JWT. Default: `allow`.
         pub opaque_tokens: OpaqueTokens,
     }
 }

@@ -1,21 +1,24 @@
+//! The `authorization` section of a virtual cluster.
+
 use kwitness_events::{Op, ResourceType};
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 
-use super::{choices, sections};
+use super::declare::{choices, sections};
 use crate::{Glob, Network};
 
 sections! {
     pub struct Authorization {
         /// Names the policy in events. Default: the name of the virtual cluster.
         pub name: Option<String>,
-        /// Default: `enforce`.
+        /// Whether denials are enforced or only recorded. Default: `enforce`.
         #[serde(default)]
         pub mode: PolicyMode,
-        /// Tried first. A match denies.
+        /// These rules are checked first. An operation that matches one is denied.
         #[serde(default)]
         pub deny_rules: Vec<PolicyRule>,
-        /// Tried next. A match allows, and what no rule matches is denied.
+        /// These rules are checked next. An operation that matches one is allowed, and any other is
+        /// denied.
         #[serde(default)]
         pub allow_rules: Vec<PolicyRule>,
     }
@@ -34,7 +37,7 @@ sections! {
         pub ops: Option<Vec<Ops>>,
         /// Resource types.
         pub resource_types: Option<Vec<ResourceType>>,
-        /// Patterns for the resource's name. The cluster's is `kafka-cluster`.
+        /// Patterns for the resource's name. The Cluster resource is named `kafka-cluster`.
         pub resource_names: Option<Vec<Glob>>,
     }
 }
@@ -60,9 +63,9 @@ impl TryFrom<String> for Ops {
 
     fn try_from(text: String) -> Result<Self, crate::Error> {
         // Kafka's tools also write `DescribeConfigs`.
-        let has_humps = text.contains(char::is_lowercase) && !text.contains(['_', '-']);
-        let name = if has_humps {
-            crate::overrides::screaming_snake(text.trim())
+        let is_camel_case = text.contains(char::is_lowercase) && !text.contains(['_', '-']);
+        let name = if is_camel_case {
+            crate::names::screaming_snake(text.trim())
         } else {
             text.trim().to_uppercase().replace('-', "_")
         };

@@ -1,4 +1,6 @@
-use super::{choices, sections};
+//! The `tls` sections of gateways and of outgoing connections.
+
+use super::declare::{choices, sections};
 use crate::{FilePath, MappingRules, Secret};
 
 sections! {
@@ -38,11 +40,13 @@ sections! {
         pub client_ca: Option<FilePath>,
         /// The password of a PKCS#12 `clientCa`.
         pub client_ca_password: Option<Secret>,
-        /// Whether clients show a certificate. Default: `required` with a `clientCa`, else `off`.
+        /// Whether clients must present a certificate. Default: `required` if `clientCa` is set,
+        /// and otherwise `off`.
         pub client_auth: Option<ClientAuth>,
-        /// The part of a client's certificate that names it. Default: `subject`.
+        /// The part of a client's certificate that becomes its principal. Default: `subject`.
         pub principal_from: PrincipalSource,
-        /// Applied to that name, with the syntax of Kafka's `ssl.principal.mapping.rules`.
+        /// Rules that map that name to the principal, in the syntax of Kafka's
+        /// `ssl.principal.mapping.rules`.
         pub principal_mapping_rules: MappingRules,
     }
 }
@@ -67,12 +71,12 @@ choices! {
 
     #[derive(Default)]
     pub enum PrincipalSource {
-        /// The subject, as Kafka spells it.
+        /// The subject's distinguished name, in the form that Kafka uses.
         #[default]
         Subject,
         /// The one `spiffe://` URI among the alternative names.
         Spiffe,
-        /// The first DNS name among them.
+        /// The first DNS name among the subject alternative names.
         Dns,
     }
 }
