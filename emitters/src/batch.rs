@@ -1,22 +1,25 @@
+//! The events that an emitter is given in one call.
+
 use kwitness_events::{Head, Kind, Line};
 use uuid::Uuid;
 
-/// Events of one process, in order.
+/// Events of one process, in the order of their `seq`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Batch {
     pub(crate) process: Uuid,
     pub(crate) first_seq: u64,
     pub(crate) count: u64,
     pub(crate) lines: Vec<u8>,
-    /// Set when the emitter takes a subset, or another format.
-    pub(crate) shape: Option<Shape>,
-    /// Events from further on in the queue, for an emitter that has asked for some in order to
-    /// learn whether its destination refuses everything. They will come again in their turn.
+    /// Set if the emitter has an `events` filter or a `format` other than JSON.
+    pub(crate) formatted: Option<Payloads>,
+    /// A sample of later events, present only if the emitter asked for one. Sending them shows
+    /// whether the destination refuses everything or only this batch. They are delivered again in
+    /// their own batch.
     pub(crate) later: Option<Box<Batch>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Shape {
+pub(crate) struct Payloads {
     pub seqs: Vec<u64>,
     pub payloads: Vec<u8>,
     pub media_type: &'static str,
@@ -25,17 +28,19 @@ pub(crate) struct Shape {
 impl Batch {
     /// The events in the emitter's format, each followed by a line break.
     pub fn lines(&self) -> &[u8] {
-        self.shape.as_ref().map_or(&self.lines, |shape| &shape.payloads)
+        self.formatted.as_ref().map_or(&self.lines, |formatted| &formatted.payloads)
     }
 
     /// The media type of one event in that format.
     pub fn media_type(&self) -> &'static str {
-        self.shape.as_ref().map_or("application/json", |shape| shape.media_type)
+        self.formatted.as_ref().map_or("application/json", |formatted| formatted.media_type)
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        let mut payloads =
-            self.shape.as_ref().map(|shape| shape.seqs.iter().copied().zip(split(&shape.payloads)));
+        let mut payloads = self
+            .formatted
+            .as_ref()
+            .map(|formatted| formatted.seqs.iter().copied().zip(split(&formatted.payloads)));
         split(&self.lines).zip(self.first_seq..).map(move |(json, seq)| {
             let (seq, payload) = payloads.as_mut().and_then(Iterator::next).unwrap_or((seq, json));
             Record { seq, json, payload }
@@ -73,7 +78,8 @@ impl<'a> Record<'a> {
         Head::parse(self.json)
     }
 
-    /// Whether it is an `EventsDropped` or a `Checkpoint`. Reporting the loss of one makes another.
+    /// Whether this is an `EventsDropped` or a `Checkpoint`. Reporting the loss of one of these
+    /// would create another, without end.
     pub(crate) fn is_bookkeeping(&self) -> bool {
         let kinds = [Kind::EventsDropped.name(), Kind::Checkpoint.name()];
         self.head().is_ok_and(|head| kinds.contains(&head.event))

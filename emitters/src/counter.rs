@@ -23,7 +23,8 @@ impl EmitterFactory for Factory {
     }
 
     fn build(&self, _: &Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
-        // A series that first appears at 1 is invisible to `rate`, so all start at 0.
+        // Start every series at 0. Prometheus's `rate` misses an increase in a series that first
+        // appears at 1.
         for kind in Kind::ALL {
             let clusters = match kind.scope() {
                 Scope::Process => &[String::new()][..],
@@ -53,7 +54,7 @@ impl Emitter for EventCounter {
         Ok(())
     }
 
-    /// Counters start at zero with the process.
+    /// Counters describe this process only, so events from earlier processes are not counted.
     fn wants_backlog(&self) -> bool {
         false
     }

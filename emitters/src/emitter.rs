@@ -1,4 +1,4 @@
-//! What a destination for events implements.
+//! The traits that a destination for events implements.
 
 use kwitness_config::{Error, Servers, Settings};
 use serde::de::DeserializeOwned;
@@ -16,7 +16,7 @@ pub trait Emitter: Send {
     /// Called after SIGHUP, before the next batch.
     fn reopen(&mut self) {}
 
-    /// Whether it should get events from before it was started that others have left undelivered.
+    /// Whether the emitter should also get undelivered events from before it was started.
     fn wants_backlog(&self) -> bool {
         true
     }
@@ -51,7 +51,7 @@ pub trait EmitterFactory: Send + Sync + 'static {
     fn build(&self, config: &Self::Config, context: &Context) -> anyhow::Result<Box<dyn Emitter>>;
 }
 
-/// What a probe that found no fault can say of a destination.
+/// The result of a probe that found no problem.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Finding {
     Usable,
@@ -59,7 +59,8 @@ pub enum Finding {
     Unchecked(String),
 }
 
-/// What [`EmitterFactory::probe`] could not check. It is no failure.
+/// Returned by [`EmitterFactory::probe`] to say what it could not check. It does not fail `kwitness
+/// check`.
 #[derive(Debug)]
 pub struct Unchecked(pub String);
 
@@ -77,13 +78,15 @@ pub struct Context {
     /// `instanceName`, or else the host name.
     pub instance: String,
     pub virtual_clusters: Vec<String>,
-    /// With a journal, a batch counts as safe once `emit` returns, so a file must be synced by then.
+    /// Whether there is a journal. If so, it may delete a batch as soon as `emit` returns, so an
+    /// emitter that writes files must sync them first.
     pub has_journal: bool,
     kafka_client_id: String,
 }
 
 impl Context {
-    /// How the client id of every kwitness emitter starts. Events show no more of it than this.
+    /// The prefix of every kwitness emitter's Kafka client id. Events and logs show only this
+    /// prefix, because the rest is secret.
     pub const CLIENT_ID_PREFIX: &str = "kwitness-emitter";
 
     pub fn new(instance: String, virtual_clusters: Vec<String>, has_journal: bool) -> Self {
@@ -98,7 +101,8 @@ impl Context {
         matches!(rest, Some([b'-', random @ ..]) if random.len() == 32 && random.iter().all(u8::is_ascii_hexdigit))
     }
 
-    /// The secret by which the proxy knows its own emitters' connections.
+    /// The Kafka client id for this process's emitters. It is secret, because the proxy recognizes
+    /// its own emitters' connections by it.
     pub fn kafka_client_id(&self) -> &str {
         &self.kafka_client_id
     }

@@ -10,8 +10,8 @@ use serde::Deserialize;
 use ureq::http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER};
 use ureq::http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
 
+use crate::collector::{self, Headers};
 use crate::http_client::{address, http_agent};
-use crate::remote::{self, Headers};
 use crate::sender::{Failure, OnReject, Sender};
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory, Record, Unchecked};
 
@@ -47,7 +47,7 @@ impl EmitterFactory for Factory {
 
     fn validate(&self, settings: &Settings) -> Result<Config, Error> {
         let config: Config = settings.parse()?;
-        remote::validate(
+        collector::validate(
             settings,
             &config.url,
             &config.tls,
@@ -56,7 +56,8 @@ impl EmitterFactory for Factory {
         .map(|()| config)
     }
 
-    /// Sends HEAD, which stores nothing. It tries the route, TLS and often the credentials.
+    /// Sends a HEAD request, which stores nothing. That tests the connection, TLS and often the
+    /// credentials.
     fn probe(&self, config: &Config, _: &Context) -> anyhow::Result<()> {
         let headers =
             Headers::new(&config.url, &config.headers, &config.headers_file)?.current()?;
@@ -67,7 +68,7 @@ impl EmitterFactory for Factory {
         if matches!(status.as_u16(), 401 | 407 | 502..=504) {
             bail!(answer.text);
         }
-        let finding = "only a real event shows whether it accepts events";
+        let finding = "only a real delivery can show whether it accepts events";
         Err(Unchecked(format!("the server answers HEAD with {status}, but {finding}")).into())
     }
 
@@ -85,7 +86,7 @@ struct Http {
     config: Config,
     headers: Headers,
     sender: Sender,
-    /// Made anew after a failure, which picks up renewed certificates.
+    /// Recreated after a failure, so that renewed certificates are picked up.
     client: Option<Client>,
 }
 
@@ -156,13 +157,14 @@ impl Client {
                 other => format!("the request to {address} fails: {}", other.into_io()),
             })
         })?;
-        // Reading to the end lets the connection be used again. The status stands if that fails.
+        // Read the whole body so that the connection can be reused. If that fails, the status still
+        // counts.
         let mut body = Vec::new();
         let _ = response.body_mut().as_reader().take(1 << 20).read_to_end(&mut body);
         let status = response.status();
         let mut text = format!("the server answers {status}");
         if !status.is_success() && !body.trim_ascii().is_empty() {
-            let quote = remote::quote(&String::from_utf8_lossy(&body), &self.url, headers);
+            let quote = collector::quote(&String::from_utf8_lossy(&body), &self.url, headers);
             text = format!("{text}: {quote}");
         }
         Ok(Answer { status, text, wait: response.headers().get(RETRY_AFTER).and_then(retry_after) })
@@ -183,7 +185,7 @@ fn encode(body: Body, gzip: bool, records: &[Record]) -> std::io::Result<Vec<u8>
     encoder.finish()
 }
 
-/// Seconds, or a date.
+/// Parses a `Retry-After` header, which is a number of seconds or a date.
 fn retry_after(value: &HeaderValue) -> Option<Duration> {
     let text = value.to_str().ok()?.trim();
     let until = || {

@@ -3,11 +3,16 @@
 //! Sessions publish to the [`Bus`]. One thread numbers the events, writes each as JSON once and
 //! appends them to a queue. Each [`Emitter`] reads that queue on a thread of its own, from its own
 //! position, so a slow one delays no other.
+//!
+//! To add an emitter, implement [`EmitterFactory`] in a new module and list it in
+//! [`Registry::builtin`] below. Another crate adds its own with [`Registry::with`].
 
 mod batch;
 mod bus;
+mod collector;
 mod counter;
 mod emitter;
+mod formatted;
 mod http;
 mod http_client;
 pub mod kafka;
@@ -16,9 +21,7 @@ mod otlp;
 pub mod outbound;
 mod queue;
 mod registry;
-mod remote;
 mod sender;
-mod shaped;
 pub mod telemetry;
 pub mod tls;
 
@@ -28,3 +31,15 @@ pub use emitter::{Context, Emitter, EmitterFactory, Finding, Unchecked};
 pub use log::probe_path;
 pub use queue::{is_journal, read_journal};
 pub use registry::{Prepared, Registry};
+
+impl Registry {
+    /// The emitters and formats that ship with kwitness.
+    pub fn builtin() -> Self {
+        Self::without_emitters()
+            .with(log::Factory)
+            .with(counter::Factory)
+            .with(kafka::Factory)
+            .with(http::Factory)
+            .with(otlp::Factory)
+    }
+}

@@ -1,3 +1,5 @@
+//! Maps the entries of `audit.emitters` to the factories and formats that implement them.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -5,12 +7,10 @@ use anyhow::Context as _;
 use kwitness_config::{EmitterConfig, Error, Servers, Settings};
 use kwitness_events::format::{self, Format};
 
-use crate::shaped::Shaped;
-use crate::{
-    Context, Emitter, EmitterFactory, Finding, Unchecked, counter, http, kafka, log, otlp,
-};
+use crate::formatted::FormattedEmitter;
+use crate::{Context, Emitter, EmitterFactory, Finding, Unchecked};
 
-type Validate = Box<dyn Fn(&Settings) -> Result<Box<dyn Plan>, Error> + Send + Sync>;
+type Validate = Box<dyn Fn(&Settings) -> Result<Box<dyn ConfiguredFactory>, Error> + Send + Sync>;
 
 /// The types of emitter and the formats that a binary knows.
 pub struct Registry {
@@ -19,15 +19,9 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// Those that ship with kwitness.
-    pub fn builtin() -> Self {
-        let empty = Self { factories: BTreeMap::new(), formats: format::builtin() };
-        empty
-            .with(log::Factory)
-            .with(counter::Factory)
-            .with(kafka::Factory)
-            .with(http::Factory)
-            .with(otlp::Factory)
+    /// A registry with the built-in formats and no type of emitter.
+    pub(crate) fn without_emitters() -> Self {
+        Self { factories: BTreeMap::new(), formats: format::builtin() }
     }
 
     /// Adds a format, or replaces the one of the same name.
@@ -53,7 +47,7 @@ impl Registry {
         let factory = Arc::new(factory);
         let validate = move |settings: &Settings| {
             let config = factory.validate(settings)?;
-            Ok(Box::new((factory.clone(), config)) as Box<dyn Plan>)
+            Ok(Box::new((factory.clone(), config)) as Box<dyn ConfiguredFactory>)
         };
         self.factories.insert(F::KIND, Box::new(validate));
         self
@@ -71,7 +65,7 @@ impl Registry {
                 prepared.push(Prepared {
                     config: config.clone(),
                     format: self.format(config)?,
-                    plan: validate(&config.settings)?,
+                    factory: validate(&config.settings)?,
                 });
                 continue;
             }
@@ -91,7 +85,7 @@ impl Registry {
 pub struct Prepared {
     pub config: EmitterConfig,
     format: Option<Arc<dyn Format>>,
-    plan: Box<dyn Plan>,
+    factory: Box<dyn ConfiguredFactory>,
 }
 
 impl Prepared {
@@ -102,34 +96,34 @@ impl Prepared {
 
     /// Tries the destination without changing anything there.
     pub fn inspect(&self, context: &Context) -> anyhow::Result<Finding> {
-        match self.plan.probe(context) {
+        match self.factory.probe(context) {
             Ok(()) => Ok(Finding::Usable),
             Err(error) => error.downcast().map(|Unchecked(what)| Finding::Unchecked(what)),
         }
     }
 
     pub fn trail_topic(&self) -> Option<(Servers, String)> {
-        self.plan.trail_topic()
+        self.factory.trail_topic()
     }
 
     pub fn build(&self, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
         let EmitterConfig { name, events, .. } = self.config.clone();
-        let inner = self.plan.build(context).with_context(|| format!("emitter {name}"))?;
+        let inner = self.factory.build(context).with_context(|| format!("emitter {name}"))?;
         Ok(match (events, self.format.clone()) {
             (None, None) => inner,
-            (events, format) => Box::new(Shaped { inner, name, events, format }),
+            (events, format) => Box::new(FormattedEmitter { inner, name, events, format }),
         })
     }
 }
 
 /// A factory with its configuration, their types erased.
-trait Plan: Send + Sync {
+trait ConfiguredFactory: Send + Sync {
     fn probe(&self, context: &Context) -> anyhow::Result<()>;
     fn trail_topic(&self) -> Option<(Servers, String)>;
     fn build(&self, context: &Context) -> anyhow::Result<Box<dyn Emitter>>;
 }
 
-impl<F: EmitterFactory> Plan for (Arc<F>, F::Config) {
+impl<F: EmitterFactory> ConfiguredFactory for (Arc<F>, F::Config) {
     fn probe(&self, context: &Context) -> anyhow::Result<()> {
         self.0.probe(&self.1, context)
     }

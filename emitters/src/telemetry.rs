@@ -35,7 +35,7 @@ declare! {
     counter audit_events(event, virtual_cluster) = "kwitness_audit_events_total";
     /// Client connections accepted.
     counter connections(virtual_cluster) = "kwitness_connections_total";
-    /// Connections closed before they became sessions. `reason` is `queue_full`, `stopping` or the key of a limit.
+    /// Connections that the proxy refused before they became sessions. `reason` is `queue_full`, `stopping`, or the key of the limit that was exceeded.
     counter turned_away(reason) = "kwitness_connections_turned_away_total";
     /// Times that a gateway paused accepting for 100 ms, usually for lack of file descriptors.
     counter accept_pauses() = "kwitness_accept_pauses_total";
@@ -49,7 +49,7 @@ declare! {
     counter received_bytes(virtual_cluster) = "kwitness_received_bytes_total";
     /// Bytes of Kafka frames sent to clients.
     counter sent_bytes(virtual_cluster) = "kwitness_sent_bytes_total";
-    /// The size of the event queue, or of the journal.
+    /// The bytes in the event queue, which is the journal if there is one.
     gauge queue_bytes() = "kwitness_queue_bytes";
     /// The size at which the event queue is full.
     gauge queue_capacity() = "kwitness_queue_capacity_bytes";
@@ -57,7 +57,7 @@ declare! {
     counter journal_errors() = "kwitness_journal_errors_total";
     /// 1 while a write to the journal has taken more than five seconds without failing.
     gauge journal_stalled() = "kwitness_journal_stalled";
-    /// 1 while traffic is held back because events cannot be queued.
+    /// 1 while traffic is paused because the event queue is full or cannot be written.
     gauge traffic_held() = "kwitness_traffic_held";
     /// Events that the emitter has yet to deliver.
     gauge emitter_lag(emitter) = "kwitness_emitter_lag_events";

@@ -1,4 +1,4 @@
-//! What the queue is waiting for: an emitter, or its disk.
+//! Tells why the queue is not draining: a slow emitter, or a failing disk.
 
 use super::Bus;
 
@@ -12,8 +12,8 @@ impl Bus {
     /// is freed a segment at a time, so a full queue has room again only once all of these advance.
     pub fn slowest_emitters(&self) -> Vec<String> {
         let oldest = self.0.index.lock().oldest().map(|segment| segment.end());
-        let outlets = self.0.outlets();
-        let behind = outlets.iter().filter(|outlet| Some(outlet.position()) < oldest);
-        behind.map(|outlet| outlet.name.clone()).collect()
+        let feeds = self.0.feeds();
+        let behind = feeds.iter().filter(|feed| Some(feed.position()) < oldest);
+        behind.map(|feed| feed.name.clone()).collect()
     }
 }

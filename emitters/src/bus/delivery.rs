@@ -8,13 +8,13 @@ use kwitness_events::text::printable;
 use kwitness_events::{DropReason, chain};
 use uuid::Uuid;
 
-use super::Outlet;
+use super::EmitterFeed;
 use crate::queue::Gap;
 use crate::{Record, telemetry};
 
-/// An emitter's line to the bus while it delivers one batch.
+/// Lets an emitter report progress, problems and rejected events while it delivers one batch.
 pub struct Delivery {
-    outlet: Arc<Outlet>,
+    feed: Arc<EmitterFeed>,
     process: Uuid,
     pub(super) wait: Cell<Duration>,
     pub(super) has_progressed: Cell<bool>,
@@ -31,10 +31,10 @@ struct Rejection {
 }
 
 impl Delivery {
-    pub(super) fn new(outlet: Arc<Outlet>, process: Uuid) -> Self {
-        outlet.health.begin_waiting();
+    pub(super) fn new(feed: Arc<EmitterFeed>, process: Uuid) -> Self {
+        feed.health.begin_waiting();
         Self {
-            outlet,
+            feed,
             process,
             wait: Cell::default(),
             has_progressed: Cell::default(),
@@ -43,18 +43,21 @@ impl Delivery {
         }
     }
 
-    /// Reports trouble that the emitter is still working to overcome.
+    /// Reports a problem that the emitter is still retrying. It shows on stderr, in `/readyz` and
+    /// in the metrics.
     pub fn failing(&self, cause: &str) {
-        self.outlet.health.failing(cause);
+        self.feed.health.failing(cause);
     }
 
-    /// Says that the destination has taken a part of the batch, so it is slow and does not hang.
+    /// Reports that the destination has accepted a part of the batch, so that a slow destination is
+    /// not reported as stalled.
     pub fn progressed(&self) {
         self.has_progressed.set(true);
-        self.outlet.health.begin_waiting();
+        self.feed.health.begin_waiting();
     }
 
-    /// If the batch fails, it is not offered again before this long, up to an hour.
+    /// If the batch fails, the bus waits at least this long before it retries. The wait is capped
+    /// at an hour.
     pub fn retry_after(&self, wait: Duration) {
         self.wait.set(wait.min(Duration::from_secs(3600)));
     }
@@ -64,14 +67,17 @@ impl Delivery {
         self.wants_later_events.set(true);
     }
 
-    /// Whether the bus has given up on this batch. An emitter that waits long should look often.
+    /// Whether the bus has given up on this batch, for a shutdown or a reload. An emitter should
+    /// check this regularly during a long wait.
     pub fn is_cancelled(&self) -> bool {
-        self.outlet.is_cancelled()
+        self.feed.is_cancelled()
     }
 
-    /// Gives up on an event that the destination will never take. It counts only if the batch
-    /// then succeeds, and becomes an `EventsDropped`. Fail the batch rather than reject an
-    /// `EventsDropped` or a `Checkpoint`: their loss shows on stderr and in the metrics only.
+    /// Drops an event that the destination will never accept. This takes effect only if the batch
+    /// then succeeds, and the bus reports it in an `EventsDropped`.
+    ///
+    /// An emitter should fail the batch rather than reject an `EventsDropped` or a `Checkpoint`,
+    /// because the loss of those shows only on stderr and in the metrics.
     pub fn reject(&self, record: &Record, cause: &str) {
         self.rejections.borrow_mut().push(Rejection {
             seq: record.seq,
@@ -81,19 +87,20 @@ impl Delivery {
         });
     }
 
-    /// Books the rejections, and returns their number.
+    /// Records the rejected events as gaps, and returns their number.
     pub(super) fn finish(&self) -> u64 {
         let (name, process, mut rejections) =
-            (&self.outlet.name, self.process, self.rejections.take());
+            (&self.feed.name, self.process, self.rejections.take());
         rejections.sort_by_key(|rejection| rejection.seq);
         let count = rejections.len() as u64;
         telemetry::emitter_dropped(name).increment(count);
         for Rejection { seq, cause, preceding, is_bookkeeping } in rejections {
             tracing::error!("emitter {name} drops event {seq} of process {process}: {cause}");
-            // Reporting a rejected report, or the seal that follows it, would never end.
+            // Reporting a rejected `EventsDropped` or `Checkpoint` would create another, without
+            // end.
             if !is_bookkeeping {
                 let gap = Gap { process, first: seq, last: seq };
-                self.outlet.bookmark.lock().gaps.add(gap, DropReason::Rejected, preceding);
+                self.feed.cursor.lock().gaps.add(gap, DropReason::Rejected, preceding);
             }
         }
         count
@@ -102,6 +109,6 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        self.outlet.health.end_waiting();
+        self.feed.health.end_waiting();
     }
 }

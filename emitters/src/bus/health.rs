@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use crate::telemetry;
 
-/// A cause is on stderr at once, and again after this long if it lasts.
+/// A new cause is logged at once, and again at this interval while it lasts.
 const REMINDER: Duration = Duration::from_secs(30);
 /// How many different causes are printed in that time.
 const MAX_CAUSES: usize = 5;
@@ -26,9 +26,10 @@ pub(super) struct Health {
 struct State {
     /// The latest cause, while the emitter fails.
     fault: Option<String>,
-    /// The causes printed lately, without their digits, which differ from one retry to the next.
+    /// The causes that were logged recently. Their digits are removed, because those differ between
+    /// retries.
     printed: Vec<(String, Instant)>,
-    /// Set while the emitter has a batch in hand, and renewed when it gets a part of it delivered.
+    /// Set while the emitter is delivering a batch, and reset whenever it reports progress.
     waiting_since: Option<Instant>,
 }
 
@@ -74,16 +75,16 @@ impl Health {
 
     fn set_fault(&self, mut state: parking_lot::MutexGuard<State>, cause: &str) {
         let cause = printable(cause);
-        let gist = cause.replace(|c: char| c.is_ascii_digit(), "");
+        let without_digits = cause.replace(|c: char| c.is_ascii_digit(), "");
         state.fault = Some(cause.to_string());
         state.printed.retain(|(_, at)| at.elapsed() < REMINDER);
-        let is_news =
-            state.printed.len() < MAX_CAUSES && state.printed.iter().all(|(old, _)| *old != gist);
-        state.printed.extend(is_news.then(|| (gist, Instant::now())));
+        let is_new = state.printed.len() < MAX_CAUSES
+            && state.printed.iter().all(|(old, _)| *old != without_digits);
+        state.printed.extend(is_new.then(|| (without_digits, Instant::now())));
         telemetry::emitter_errors(&self.name).increment(1);
         telemetry::emitter_up(&self.name).set(0);
         drop(state);
-        if is_news {
+        if is_new {
             tracing::error!("emitter {} cannot deliver: {cause}", self.name);
         }
     }

@@ -1,9 +1,25 @@
-//! One ordered stream of events, from every session to every emitter.
+//! The event bus: one ordered stream of events from every session to every emitter.
+//!
+//! Sessions publish events to the inbox. The sequencer thread takes them from there, numbers,
+//! serializes and chains them, and appends them to the queue, which is either the journal or
+//! memory. Each emitter has a worker thread that reads the queue from its own position, much as a
+//! consumer group reads a partition. A segment of the queue is removed when every emitter has
+//! passed it.
+//!
+//! Invariants:
+//! - Publishing never blocks and never fails. Backpressure comes from sessions checking
+//!   [`Bus::has_room`] before they take another frame.
+//! - All emitters see the same events in the same order, and none sees an event before it is
+//!   stored.
+//! - An emitter's position moves only past events that it has delivered or that are recorded as its
+//!   gap. Delivery is at least once.
+//! - A gap is reported by an `EventsDropped` event. The only exception is an `EventsDropped` or a
+//!   `Checkpoint` that an emitter rejects.
 
 mod backlog;
 mod delivery;
+mod emitter_feed;
 mod health;
-mod outlet;
 mod replace;
 mod sealer;
 mod sequencer;
@@ -26,11 +42,11 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 pub use self::delivery::Delivery;
-use self::outlet::Outlet;
-use crate::queue::{Index, Position, Volume};
+use self::emitter_feed::EmitterFeed;
+use crate::queue::{Index, Position, Storage};
 
-/// Events waiting to be numbered. Beyond this, sessions wait whatever `whenFull` says: the
-/// sequencer needs only the processor and the disk to catch up.
+/// The most events that may wait in the inbox. Beyond this, sessions wait even with `whenFull:
+/// drop`, because the sequencer depends on no emitter and will catch up.
 const MAX_INBOX: usize = 8192;
 
 pub struct BusOptions {
@@ -51,16 +67,19 @@ pub struct Bus(Arc<Shared>);
 
 struct Shared {
     options: BusOptions,
-    volume: Arc<dyn Volume>,
+    storage: Arc<dyn Storage>,
     index: Arc<Mutex<Index>>,
-    /// Signalled with `index` when events are appended or an outlet moves.
+    /// Notified when events are appended or an emitter's position moves. It is used with the
+    /// `index` lock.
     progress: Condvar,
-    outlets: Mutex<Vec<Arc<Outlet>>>,
-    held_from: Mutex<Option<Position>>,
+    feeds: Mutex<Vec<Arc<EmitterFeed>>>,
+    /// While a reload replaces emitters, events from this position on must stay in the queue.
+    retain_from: Mutex<Option<Position>>,
     inbox: Mutex<Inbox>,
     inbox_filled: Condvar,
+    /// Whether sessions must wait, because the inbox or the queue is full or the disk is failing.
     is_holding: AtomicBool,
-    /// How many of the events published the queue has.
+    /// How many of the published events have been stored in the queue.
     stored: AtomicU64,
     /// Signalled when the sequencer has made room.
     room: Notify,
@@ -79,17 +98,19 @@ struct Inbox {
     /// Whether traffic must wait, for a full queue or a failing disk.
     is_blocked: bool,
     disk_fault: Option<String>,
-    /// The emitters that a shutdown without a journal has given up on.
+    /// The emitters that were still behind at the deadline of a shutdown without a journal.
     late: Vec<String>,
-    /// Whether the last event is stored, and whether the shutdown has then stopped the emitters.
+    /// Whether the sequencer has stored the last event.
     is_finished: bool,
+    /// Whether the shutdown has stopped the emitters, so that the sequencer can save their
+    /// positions.
     is_released: bool,
 }
 
 impl Bus {
-    /// Takes the events, in order, and returns a ticket for them. It never waits and never refuses,
-    /// because what has happened must be recorded: a publisher asks [`Self::has_room`] before it
-    /// lets more happen.
+    /// Publishes the events in order, and returns a ticket for [`Self::is_stored`]. It never waits
+    /// and never fails, because these things have already happened and must be recorded. A
+    /// publisher checks [`Self::has_room`] before it lets more happen.
     pub fn publish(&self, events: impl IntoIterator<Item = Event>) -> u64 {
         let mut inbox = self.0.inbox.lock();
         let before = inbox.events.len();
@@ -131,37 +152,36 @@ impl Bus {
         wait_for(&self.0.room, || self.has_room()).await;
     }
 
-    /// Seals what there is with the old key, and all that follows with this one.
+    /// Changes the signing key. The old key seals the events so far, and the new one seals all
+    /// later events.
     pub fn set_signer(&self, signer: Option<Arc<Signer>>) {
         self.0.inbox.lock().next_signer = Some(signer);
     }
 
     /// Has each emitter open its files again before its next batch.
     pub fn reopen(&self) {
-        self.0
-            .outlets()
-            .iter()
-            .for_each(|outlet| outlet.wants_reopening.store(true, Ordering::Relaxed));
+        self.0.feeds().iter().for_each(|feed| feed.wants_reopening.store(true, Ordering::Relaxed));
     }
 
-    /// What is wrong: one line for the disk, and one for each emitter that fails or holds traffic back.
+    /// Describes the current problems: one line if the journal cannot be written, and one for each
+    /// emitter that is failing or whose backlog pauses traffic.
     pub fn faults(&self) -> Vec<String> {
         let index = self.0.index.lock();
         let is_full = self.is_blocked() && index.bytes() >= self.0.options.capacity;
         let oldest = index.oldest().map(|segment| segment.end());
         drop(index);
-        let fault = |outlet: &Arc<Outlet>| {
-            let holds_traffic = is_full && Some(outlet.position()) < oldest;
-            let cause = outlet.fault().or(holds_traffic.then(|| "it is too slow".into()))?;
+        let fault = |feed: &Arc<EmitterFeed>| {
+            let holds_traffic = is_full && Some(feed.position()) < oldest;
+            let cause = feed.fault().or(holds_traffic.then(|| "it is too slow".into()))?;
             let effect = if holds_traffic {
                 "has filled the queue, so traffic waits"
             } else {
                 "cannot deliver"
             };
-            Some(format!("emitter {} {effect}: {cause}", outlet.name))
+            Some(format!("emitter {} {effect}: {cause}", feed.name))
         };
         let disk = self.0.inbox.lock().disk_fault.clone();
-        disk.into_iter().chain(self.0.outlets().iter().filter_map(fault)).collect()
+        disk.into_iter().chain(self.0.feeds().iter().filter_map(fault)).collect()
     }
 
     /// Whether traffic waits because the queue takes no more.
@@ -181,8 +201,8 @@ async fn wait_for(news: &Notify, is_met: impl Fn() -> bool) {
 }
 
 impl Shared {
-    fn outlets(&self) -> Vec<Arc<Outlet>> {
-        self.outlets.lock().clone()
+    fn feeds(&self) -> Vec<Arc<EmitterFeed>> {
+        self.feeds.lock().clone()
     }
 
     fn update_holding(&self, inbox: &Inbox) {
@@ -192,7 +212,8 @@ impl Shared {
         }
     }
 
-    /// Taking the lock first keeps a waiter from missing the news between its look and its wait.
+    /// Wakes the threads that wait for progress. Taking the lock first ensures that none is between
+    /// checking its condition and starting to wait.
     fn announce_progress(&self) {
         drop(self.index.lock());
         self.progress.notify_all();
@@ -201,7 +222,8 @@ impl Shared {
     fn wait_until(&self, deadline: Instant, is_met: impl Fn(&Index) -> bool) -> bool {
         let mut index = self.index.lock();
         while !is_met(&index) {
-            // An emitter that reports a fault from inside a batch signals nothing.
+            // Wake up regularly, because nothing notifies when an emitter reports a fault in the
+            // middle of a batch.
             self.progress
                 .wait_until(&mut index, deadline.min(Instant::now() + Duration::from_millis(500)));
             if Instant::now() >= deadline {

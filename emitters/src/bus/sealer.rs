@@ -1,4 +1,7 @@
-//! Numbers events, chains them, and seals the chain with checkpoints.
+//! Numbers events, links them into the hash chain, and signs the chain with `Checkpoint` events.
+//!
+//! A checkpoint is written when `checkpointInterval` has passed since the first unsealed event, and
+//! after a second without events. `seq` has no gaps, and `processAgeMicros` rises strictly with it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,9 +12,10 @@ use kwitness_events::{Body, Checkpoint, Event, LineWriter, Lineage, Timestamp};
 use super::BusOptions;
 use crate::queue::Frames;
 
-/// A pause this long seals what came before it.
+/// After this long without an event, a checkpoint is written.
 const IDLE: Duration = Duration::from_secs(1);
-/// What one damaged byte in the journal can take.
+/// The size of a journal frame. One damaged byte makes its whole frame unreadable, so this bounds
+/// the loss.
 const FRAME_SIZE: usize = 16 << 10;
 
 pub(super) struct Sealer {
@@ -51,7 +55,7 @@ impl Sealer {
         self.seal();
     }
 
-    /// Seals after a pause, and when the interval is over.
+    /// Writes a checkpoint if the bus has been idle, or if the checkpoint interval is over.
     pub fn tick(&mut self) {
         let now = self.started.elapsed().as_micros() as u64;
         if now >= self.age_micros + IDLE.as_micros() as u64 || self.is_overdue(now) {
@@ -59,12 +63,13 @@ impl Sealer {
         }
     }
 
-    /// Takes the time from the clock. Until the next call, each event is a microsecond older.
+    /// Reads the process's age from the clock. Until the next call, each event's age is one
+    /// microsecond more than the last, which saves a clock read for each event.
     pub fn read_clock(&mut self) {
         self.age_micros = self.age_micros.max(self.started.elapsed().as_micros() as u64);
     }
 
-    /// Returns the event's `seq`.
+    /// Appends the event, and returns its `seq`.
     pub fn write(&mut self, event: &Event) -> u64 {
         if self.is_overdue(self.age_micros + 1) {
             self.seal();

@@ -1,4 +1,8 @@
-//! The thread that gives events their order and puts them in the queue.
+//! The thread that puts events in order and appends them to the queue.
+//!
+//! Each round takes the whole inbox, writes an `EventsDropped` for any new gap, serializes the
+//! events, and stores them with one sync. Only then does it wake the emitters and the sessions that
+//! wait in strict delivery. This is the only thread that assigns a `seq` or writes to the queue.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -13,9 +17,10 @@ use super::store::Store;
 use super::{MAX_INBOX, Shared};
 use crate::queue::{Gap, Position};
 
-/// Unless traffic waits for them, events gather for this long, to be synced and delivered together.
+/// How long events are collected so that they can be synced and delivered together, like a
+/// producer's `linger.ms`. The sequencer does not linger in strict delivery.
 pub(super) const LINGER: Duration = Duration::from_millis(20);
-const HOUSEKEEPING: Duration = Duration::from_millis(250);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) struct Sequencer {
     shared: Arc<Shared>,
@@ -73,7 +78,7 @@ impl Sequencer {
         let mut inbox = self.shared.inbox.lock();
         if inbox.events.is_empty()
             && inbox.last.is_none()
-            && self.shared.inbox_filled.wait_for(&mut inbox, HOUSEKEEPING).timed_out()
+            && self.shared.inbox_filled.wait_for(&mut inbox, MAINTENANCE_INTERVAL).timed_out()
         {
             events.shrink_to(64);
         }
@@ -96,7 +101,7 @@ impl Sequencer {
         self.shared.stored.store(published, Ordering::Release);
         self.shared.storing.notify_waiters();
         self.shared.announce_progress();
-        self.store.keep_house();
+        self.store.maintain();
     }
 
     fn write_gap(
@@ -125,61 +130,62 @@ impl Sequencer {
     }
 
     fn report_gaps(&mut self) {
-        // A report that the disk refuses would be one more gap to report, without end.
+        // While the disk fails, a report would be lost too and would cause another report, without
+        // end.
         if self.shared.inbox.lock().disk_fault.is_some() {
             return;
         }
         let before = self.sealer.frames.seqs().end;
-        for outlet in self.shared.outlets() {
-            outlet.bookmark.lock().gaps.report(|gap, reason, preceding| {
-                self.write_gap(&outlet.name, gap, reason, preceding)
+        for feed in self.shared.feeds() {
+            feed.cursor.lock().gaps.report(|gap, reason, preceding| {
+                self.write_gap(&feed.name, gap, reason, preceding)
             });
         }
-        // Only a sealed report tells a gap from a removal.
+        // `verify` accepts a declared gap only if a checkpoint covers the declaration.
         if self.sealer.frames.seqs().end > before {
             self.sealer.seal();
         }
     }
 
-    /// Without a journal, gives up on the emitters that are still behind, and says what each will
-    /// miss: everything from its position to the last event, which comes after these reports.
+    /// Writes the last events of the process. Without a journal, each emitter that is still behind
+    /// first gets an `EventsDropped`. Its range runs from the emitter's position to the very last
+    /// event, whose `seq` is therefore computed in advance.
     fn write_ending(&mut self, last: &Event) {
         let late = std::mem::take(&mut self.shared.inbox.lock().late);
-        let mut behind = self.shared.outlets();
-        behind.retain(|outlet| late.contains(&outlet.name));
+        let mut behind = self.shared.feeds();
+        behind.retain(|feed| late.contains(&feed.name));
         self.sealer.seal();
         // One frame holds the shutdown and its seal, so that recovery finds them together.
         self.sealer.frames.close_frame();
         let last_seq = self.sealer.frames.seqs().end
             + behind.len() as u64
             + u64::from(self.sealer.is_signing());
-        for outlet in behind {
-            outlet.cancel();
-            let bookmark = outlet.bookmark.lock().clone();
+        for feed in behind {
+            feed.cancel();
+            let cursor = feed.cursor.lock().clone();
             let gap = Gap {
                 process: self.shared.options.process.process_uuid,
-                first: bookmark.position.seq,
+                first: cursor.position.seq,
                 last: last_seq,
             };
-            self.write_gap(&outlet.name, gap, DropReason::Shutdown, bookmark.last_digest);
+            self.write_gap(&feed.name, gap, DropReason::Shutdown, cursor.last_digest);
         }
         self.sealer.read_clock();
         self.sealer.write(last);
         self.sealer.seal();
     }
 
-    /// Saves where the emitters got to, once the shutdown has stopped them.
+    /// Waits for the shutdown to stop the emitters, and then saves their positions.
     fn finish(mut self) {
         self.shared.inbox.lock().is_finished = true;
         self.shared.announce_progress();
-        while !self
-            .shared
-            .wait_until(Instant::now() + HOUSEKEEPING, |_| self.shared.inbox.lock().is_released)
-        {
-            self.store.keep_house();
+        while !self.shared.wait_until(Instant::now() + MAINTENANCE_INTERVAL, |_| {
+            self.shared.inbox.lock().is_released
+        }) {
+            self.store.maintain();
         }
         self.store.save();
-        self.shared.outlets.lock().clear();
+        self.shared.feeds.lock().clear();
         self.shared.announce_progress();
     }
 }

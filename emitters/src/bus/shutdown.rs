@@ -1,14 +1,15 @@
-//! Ends the stream in bounded time, with every event saved or counted.
+//! Shuts the bus down by a deadline. Every event is then delivered, kept in the journal, or
+//! reported as lost.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use kwitness_events::Event;
 
-use super::{Bus, Outlet};
+use super::{Bus, EmitterFeed};
 
-/// Kept back from the deadline, for the last events to reach the emitters that work.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+/// Time reserved before the deadline, so that the final events can reach the emitters that work.
+const FINAL_FLUSH: Duration = Duration::from_secs(1);
 
 impl Bus {
     /// Ends the stream with `last`, and gives the emitters until `deadline` to deliver. Returns
@@ -16,29 +17,32 @@ impl Bus {
     pub fn shut_down(&self, last: Event, deadline: Instant) -> bool {
         let (shared, has_journal) = (&self.0, self.0.options.journal.is_some());
         if !has_journal {
-            // What an emitter has not delivered by then is lost to it, and the trail must say so.
+            // Events that an emitter has not delivered by the deadline are lost, and the trail must
+            // record that.
             if !self.flush(
-                deadline - LAST_WORDS.min(deadline.saturating_duration_since(Instant::now()) / 2),
+                deadline - FINAL_FLUSH.min(deadline.saturating_duration_since(Instant::now()) / 2),
             ) {
                 let end = shared.index.lock().end();
-                let late = shared.outlets().into_iter().filter(|outlet| outlet.position() < end);
-                shared.inbox.lock().late = late.map(|outlet| outlet.name.clone()).collect();
+                let late = shared.feeds().into_iter().filter(|feed| feed.position() < end);
+                shared.inbox.lock().late = late.map(|feed| feed.name.clone()).collect();
             }
         }
         shared.inbox.lock().last = Some(last);
         shared.inbox_filled.notify_one();
         let is_stored = shared.wait_until(deadline, |_| shared.inbox.lock().is_finished);
-        self.wait_for_emitters(deadline, |outlet| has_journal && outlet.fault().is_some());
+        self.wait_for_emitters(deadline, |feed| has_journal && feed.fault().is_some());
 
         let mut is_complete = is_stored;
         if !is_stored {
             let lost = shared.inbox.lock().published + 1
                 - shared.stored.load(std::sync::atomic::Ordering::Acquire);
-            tracing::error!("the journal has not taken the last {lost} events; they are lost");
+            tracing::error!(
+                "the last {lost} events could not be written to the journal in time, and are lost"
+            );
         }
-        for outlet in shared.outlets() {
-            outlet.cancel();
-            let (name, position) = (&outlet.name, outlet.position());
+        for feed in shared.feeds() {
+            feed.cancel();
+            let (name, position) = (&feed.name, feed.position());
             match shared.index.lock().count(position) {
                 0 => {}
                 left if has_journal => tracing::warn!(
@@ -56,8 +60,8 @@ impl Bus {
         // This lets the sequencer save the emitters' positions and end.
         shared.inbox.lock().is_released = true;
         shared.announce_progress();
-        shared.wait_until(Instant::now() + LAST_WORDS, |_| {
-            !is_stored || shared.outlets.lock().is_empty()
+        shared.wait_until(Instant::now() + FINAL_FLUSH, |_| {
+            !is_stored || shared.feeds.lock().is_empty()
         });
         is_complete
     }
@@ -67,13 +71,17 @@ impl Bus {
         self.wait_for_emitters(deadline, |_| false)
     }
 
-    fn wait_for_emitters(&self, deadline: Instant, is_excused: impl Fn(&Outlet) -> bool) -> bool {
+    fn wait_for_emitters(
+        &self,
+        deadline: Instant,
+        is_excused: impl Fn(&EmitterFeed) -> bool,
+    ) -> bool {
         let published = self.0.inbox.lock().published;
         self.0.wait_until(deadline, |index| {
-            let is_done = |outlet: &Arc<Outlet>| {
-                outlet.is_cancelled() || outlet.has_delivered(index.end()) || is_excused(outlet)
+            let is_done = |feed: &Arc<EmitterFeed>| {
+                feed.is_cancelled() || feed.has_delivered(index.end()) || is_excused(feed)
             };
-            self.is_stored(published) && index.end().seq > 1 && self.0.outlets().iter().all(is_done)
+            self.is_stored(published) && index.end().seq > 1 && self.0.feeds().iter().all(is_done)
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Opens the queue, places each emitter in it, and begins the process's part of the trail.
+//! Opens or recovers the queue, gives each emitter its starting position, and emits `ProxyStartup`.
 
 use std::sync::Arc;
 
@@ -7,25 +7,26 @@ use kwitness_events::{Body, Ending, Event, Lineage, ProxyStartup, Timestamp, cha
 use parking_lot::Mutex;
 
 use super::sequencer::Sequencer;
-use super::{Bus, BusOptions, Outlet, Shared, worker};
-use crate::queue::{Bookmark, Disk, Ledger, Memory, Volume, recover};
+use super::{Bus, BusOptions, EmitterFeed, Shared, worker};
+use crate::queue::{Cursor, Disk, Ledger, Memory, Storage, recover};
 use crate::{Emitter, telemetry};
 
 impl Bus {
-    /// `identify` fills in what `ProxyStartup` says of the program and its configuration.
+    /// Starts the bus and a thread for each emitter. `identify` fills in the fields of
+    /// `ProxyStartup` that describe the program and its configuration.
     pub fn start(
         options: BusOptions,
         emitters: Vec<(String, Box<dyn Emitter>)>,
         identify: impl FnOnce(&mut ProxyStartup),
     ) -> anyhow::Result<Self> {
         let open = || {
-            let volume: Arc<dyn Volume> = match &options.journal {
+            let storage: Arc<dyn Storage> = match &options.journal {
                 Some(folder) => Arc::new(Disk::open(folder)?),
                 None => Arc::new(Memory::default()),
             };
-            recover(&*volume).map(|ledger| (volume, ledger))
+            recover(&*storage).map(|ledger| (storage, ledger))
         };
-        let (volume, Ledger { journal_id, mut index, emitters: mut bookmarks }) = open()
+        let (storage, Ledger { journal_id, mut index, emitters: mut cursors }) = open()
             .with_context(|| {
                 format!(
                     "cannot open the journal {}",
@@ -57,12 +58,13 @@ impl Bus {
         };
         identify(&mut startup);
 
-        // An emitter that is new takes over what one that is gone has left, so a new name loses nothing.
+        // A new emitter takes over the backlog of any that is no longer configured, so renaming an
+        // emitter loses no events.
         let is_gone = |name: &String| emitters.iter().all(|(other, _)| other != name);
-        let left = bookmarks
+        let left = cursors
             .iter()
             .filter(|(name, _)| is_gone(name))
-            .map(|(name, bookmark)| (bookmark.position, name.clone()));
+            .map(|(name, cursor)| (cursor.position, name.clone()));
         let left: Vec<_> = left.filter(|(position, _)| index.count(*position) > 0).collect();
         for (position, name) in &left {
             tracing::warn!(
@@ -70,18 +72,18 @@ impl Bus {
                 index.count(*position)
             );
         }
-        let unknown = index.oldest().filter(|_| bookmarks.is_empty()).map(|oldest| oldest.start);
+        let unknown = index.oldest().filter(|_| cursors.is_empty()).map(|oldest| oldest.start);
         let backlog =
             left.into_iter().map(|(position, _)| position).chain(unknown).fold(start, Ord::min);
 
         telemetry::queue_capacity().set(options.capacity as f64);
         let bus = Self(Arc::new(Shared {
             options,
-            volume,
+            storage,
             index: Arc::new(Mutex::new(index)),
             progress: Default::default(),
-            outlets: Default::default(),
-            held_from: Default::default(),
+            feeds: Default::default(),
+            retain_from: Default::default(),
             inbox: Default::default(),
             inbox_filled: Default::default(),
             is_holding: Default::default(),
@@ -90,11 +92,11 @@ impl Bus {
             storing: Default::default(),
         }));
         for (name, emitter) in emitters {
-            let bookmark = match emitter.wants_backlog() {
-                true => bookmarks.remove(&name).unwrap_or(Bookmark::at(backlog)),
-                false => Bookmark::at(start),
+            let cursor = match emitter.wants_backlog() {
+                true => cursors.remove(&name).unwrap_or(Cursor::at(backlog)),
+                false => Cursor::at(start),
             };
-            worker::spawn(&bus.0, Outlet::new(name, bookmark), emitter)?;
+            worker::spawn(&bus.0, EmitterFeed::new(name, cursor), emitter)?;
         }
         let previous_digest = tip.and_then(|tip| hex::FromHex::from_hex(tip.digest).ok());
         let sequencer = Sequencer::new(bus.0.clone(), journal_id, lineage, previous_digest);

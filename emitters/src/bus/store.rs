@@ -1,4 +1,9 @@
-//! Appends to the queue, keeps it within its size, and saves the ledger.
+//! Appends to the queue, keeps it within its size, and saves the emitters' positions.
+//!
+//! A segment is removed when every emitter has passed it. If the queue is full before that,
+//! `whenFull: block` pauses traffic, and `whenFull: drop` removes the oldest segment anyway. The
+//! ledger is saved before a segment's file is deleted, so that recovery does not mistake the
+//! missing file for damage.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,14 +15,15 @@ use super::{Bus, Shared};
 use crate::queue::{Frames, Ledger, Writer};
 use crate::telemetry;
 
-/// After a crash, an emitter repeats what it delivered in about this long.
+/// How often the emitters' positions are saved. After a crash, an emitter repeats the events that
+/// it delivered since the last save.
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(200);
 
 pub(super) struct Store {
     shared: Arc<Shared>,
     writer: Writer,
-    /// Frames are appended at this size at the latest.
+    /// Pending frames are appended as soon as they reach this size.
     pub append_size: usize,
     journal_id: Uuid,
     saved: Option<(Ledger, Instant)>,
@@ -29,7 +35,7 @@ impl Store {
         // Space is freed a segment at a time, so a queue has at least sixteen.
         let segment_size = (shared.options.capacity / 16)
             .min(if shared.options.journal.is_some() { 32 << 20 } else { 1 << 20 });
-        let writer = Writer::new(shared.volume.clone(), shared.index.clone(), segment_size);
+        let writer = Writer::new(shared.storage.clone(), shared.index.clone(), segment_size);
         Self {
             writer,
             append_size: segment_size.min(4 << 20) as usize,
@@ -68,17 +74,18 @@ impl Store {
         self.shared.announce_progress();
     }
 
-    /// Updates the gauges, and whether traffic must wait. Now and then it saves the ledger.
-    pub fn keep_house(&mut self) {
+    /// Updates the metrics, detects stalled emitters, decides whether traffic must wait, and saves
+    /// the ledger when that is due.
+    pub fn maintain(&mut self) {
         let index = self.shared.index.lock();
         telemetry::queue_bytes().set(index.bytes() as f64);
         self.shared
-            .outlets()
+            .feeds()
             .iter()
-            .for_each(|outlet| outlet.lag.set(index.count(outlet.position()) as f64));
+            .for_each(|feed| feed.lag.set(index.count(feed.position()) as f64));
         drop(index);
-        for outlet in self.shared.outlets().iter().filter(|outlet| !outlet.is_cancelled()) {
-            outlet.health.watch();
+        for feed in self.shared.feeds().iter().filter(|feed| !feed.is_cancelled()) {
+            feed.health.watch();
         }
         self.set_blocked(self.is_over_capacity());
         if self.saved.as_ref().is_none_or(|(_, at)| at.elapsed() >= SAVE_EVERY) {
@@ -99,18 +106,19 @@ impl Store {
     fn make_room(&mut self, must_drop_one: bool) -> bool {
         let mut has_removed = false;
         while let Some(oldest) = self.writer.removable() {
-            let mut behind = self.shared.outlets();
-            behind.retain(|outlet| outlet.position() < oldest.end());
+            let mut behind = self.shared.feeds();
+            behind.retain(|feed| feed.position() < oldest.end());
             let may_drop = self.shared.options.when_full == WhenFull::Drop
                 && self.is_over_capacity()
                 || must_drop_one && !has_removed;
-            if self.shared.held_from.lock().is_some_and(|held| held < oldest.end())
+            if self.shared.retain_from.lock().is_some_and(|held| held < oldest.end())
                 || !behind.is_empty() && !may_drop
             {
                 break;
             }
-            behind.iter().for_each(|outlet| outlet.set_overrun(true));
-            // An older ledger would take the missing file for events that were never delivered.
+            behind.iter().for_each(|feed| feed.set_overrun(true));
+            // Save the ledger first. One that still listed this segment would make recovery report
+            // its events as lost.
             self.writer.remove_oldest(|| save(&self.shared, self.journal_id, &mut self.saved));
             has_removed = true;
         }
@@ -149,7 +157,8 @@ impl Store {
         }
     }
 
-    /// A queue at its limit fills and empties many times a second.
+    /// Limits the rate of warnings, because a queue at its limit fills and drains many times a
+    /// second.
     fn may_warn(&mut self) -> bool {
         let is_due = self.last_warning.is_none_or(|last| last.elapsed() >= Duration::from_secs(10));
         if is_due {
@@ -160,22 +169,19 @@ impl Store {
 }
 
 fn save(shared: &Shared, journal_id: Uuid, saved: &mut Option<(Ledger, Instant)>) {
-    let emitters: std::collections::BTreeMap<_, _> = shared
-        .outlets()
-        .iter()
-        .map(|outlet| (outlet.name.clone(), outlet.bookmark.lock().clone()))
-        .collect();
+    let emitters: std::collections::BTreeMap<_, _> =
+        shared.feeds().iter().map(|feed| (feed.name.clone(), feed.cursor.lock().clone())).collect();
     let mut index = shared.index.lock();
     let end = index.end();
-    index.forget_before(emitters.values().map(|bookmark| bookmark.position).fold(end, Ord::min));
+    index.forget_before(emitters.values().map(|cursor| cursor.position).fold(end, Ord::min));
     let ledger = Ledger { journal_id, index: index.clone(), emitters };
     drop(index);
     if shared.options.journal.is_none() || saved.as_ref().is_some_and(|(same, _)| *same == ledger) {
         return;
     }
-    match ledger.save(&*shared.volume) {
+    match ledger.save(&*shared.storage) {
         Ok(()) => *saved = Some((ledger, Instant::now())),
-        // The segments alone are enough to recover from, at the price of repeats.
+        // Recovery also works without a current ledger, although emitters then repeat some events.
         Err(_) => telemetry::journal_errors().increment(1),
     }
 }

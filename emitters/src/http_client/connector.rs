@@ -19,8 +19,8 @@ use ureq::unversioned::transport::{
 
 use super::forward_proxy::ForwardProxy;
 use super::transports::{AbsoluteTarget, EarlyAnswer, Tls};
-use super::{address, bare_host, is_https};
-use crate::outbound;
+use super::url::{address, bare_host, is_https};
+use crate::tls::client_config::tls_config;
 
 type Connection = Box<dyn Transport>;
 
@@ -88,7 +88,7 @@ impl HttpConnector {
         let config = match self.tls.get() {
             Some(config) => config,
             None => {
-                let config = outbound::tls_config(&self.settings).map_err(io::Error::other)?;
+                let config = tls_config(&self.settings).map_err(io::Error::other)?;
                 self.tls.get_or_init(|| Arc::new(config))
             }
         };
@@ -134,7 +134,8 @@ fn tunnel(
     }
 }
 
-/// Leaves names to the connector, since behind a proxy only the proxy may be able to resolve them.
+/// A resolver that resolves nothing and leaves that to the connector. Behind a forward proxy, only
+/// the proxy may be able to resolve the name.
 #[derive(Debug)]
 pub(super) struct ResolveLater;
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use ureq::http::{HeaderValue, Uri};
 
-use super::{bare_host, basic_credentials, is_https};
+use super::url::{bare_host, basic_credentials, is_https};
 
 pub(super) struct ForwardProxy {
     /// With a port, and without credentials.
@@ -23,7 +23,8 @@ impl ForwardProxy {
             let set = |name| Some((name, variable(name).filter(|value| !value.trim().is_empty())?));
             names.iter().copied().find_map(set)
         };
-        // There is no HTTP_PROXY: a web server sets it from a request's header.
+        // As in curl, upper-case HTTP_PROXY is ignored, because CGI servers set it from a request
+        // header.
         let names: &[_] =
             if is_https(url) { &["https_proxy", "HTTPS_PROXY"] } else { &["http_proxy"] };
         let Some((name, value)) = first_set(names).or(first_set(&["all_proxy", "ALL_PROXY"]))

@@ -1,4 +1,4 @@
-//! Follows what librdkafka reports: acknowledgements, failures and connection trouble.
+//! Collects what librdkafka reports through callbacks: delivery reports and connection errors.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -11,15 +11,15 @@ use rdkafka::{ClientContext, Statistics};
 
 use crate::Context;
 
-/// A cluster that takes this long without giving a reason counts as failing.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+/// If the brokers neither answer nor cause an error for this long, the emitter reports a failure.
+pub(super) const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Acks {
     client_id: String,
     /// The outcome of each message, with the number that it was sent under.
     reports: Mutex<Vec<Report>>,
     reported: Condvar,
-    trouble: Mutex<Option<String>>,
+    connection_error: Mutex<Option<String>>,
     has_producer_id: AtomicBool,
 }
 
@@ -31,7 +31,7 @@ impl Acks {
             client_id: client_id.into(),
             reports: Mutex::default(),
             reported: Condvar::new(),
-            trouble: Mutex::default(),
+            connection_error: Mutex::default(),
             has_producer_id: AtomicBool::new(false),
         }
     }
@@ -44,8 +44,8 @@ impl Acks {
     }
 
     /// The latest connection error, which librdkafka is retrying by itself.
-    pub fn take_trouble(&self) -> Option<String> {
-        self.trouble.lock().take()
+    pub fn take_connection_error(&self) -> Option<String> {
+        self.connection_error.lock().take()
     }
 
     /// Whether the brokers have answered InitProducerId. It needs `statistics.interval.ms`.
@@ -74,7 +74,7 @@ impl ClientContext for Acks {
     fn error(&self, error: KafkaError, reason: &str) {
         // "All brokers are down" follows the error that says why.
         if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
-            *self.trouble.lock() = Some(self.without_secret(reason));
+            *self.connection_error.lock() = Some(self.without_secret(reason));
         }
     }
 }

@@ -10,8 +10,10 @@ use rdkafka::error::KafkaError;
 use rdkafka::producer::BaseProducer;
 use serde::Deserialize;
 
-use super::DEFAULT_TOPIC;
 use super::acks::Acks;
+
+/// The audit topic that the emitter writes to unless `topic` names another.
+pub const DEFAULT_TOPIC: &str = "kwitness-audit";
 
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -33,7 +35,8 @@ fn default_topic() -> String {
     DEFAULT_TOPIC.into()
 }
 
-/// Properties that the emitter's promises rest on, with the values that keep them.
+/// The producer properties that the delivery guarantee depends on, each with the values that a user
+/// may set. An empty list allows none.
 const FIXED: &[(&str, &[&str])] = &[
     ("acks", &["all", "-1"]),
     ("request.required.acks", &["all", "-1"]),
@@ -85,7 +88,8 @@ impl Config {
         Ok(config)
     }
 
-    /// It reads the files under `tls`, so a new producer gets renewed certificates.
+    /// The librdkafka configuration. Each call reads the files under `tls` again, so a new producer
+    /// gets renewed certificates.
     pub(super) fn client(&self, client_id: &str) -> Result<ClientConfig, Fault> {
         let mut client = self.client_without_servers()?;
         client.set("bootstrap.servers", self.bootstrap_servers.to_string());
@@ -101,7 +105,8 @@ impl Config {
 
     fn client_without_servers(&self) -> Result<ClientConfig, Fault> {
         let mut client = ClientConfig::new();
-        // Retrying for ever inside one producer is what keeps retries free of duplicates.
+        // Never time out. Idempotence prevents duplicates only while the same producer does the
+        // retrying.
         if !self.properties.contains_key("delivery.timeout.ms") {
             client.set("message.timeout.ms", "0");
         }
@@ -140,7 +145,8 @@ fn uses_sasl(client: &ClientConfig) -> bool {
     client.get("security.protocol").is_some_and(|name| name.to_lowercase().starts_with("sasl"))
 }
 
-/// librdkafka takes any name as a mechanism, and waits for ever for an OAuth token that nothing fetches.
+/// Rejects a SASL mechanism that this build cannot use. librdkafka would accept any name, and with
+/// OAUTHBEARER it would wait for ever for a token that nothing fetches.
 fn check_mechanism(client: &ClientConfig) -> Result<(), String> {
     let named = client.get("sasl.mechanism").or(client.get("sasl.mechanisms"));
     let makes_own_token = client
@@ -159,8 +165,8 @@ fn check_mechanism(client: &ClientConfig) -> Result<(), String> {
     ))
 }
 
-/// Some faults show only when a producer is made, such as a missing password or certificate file.
-/// One that has no servers connects to nothing.
+/// Creates a trial producer, because librdkafka finds some errors only then, such as a missing
+/// password or certificate file. It has no bootstrap servers, so it connects to nothing.
 fn check_together(client: &ClientConfig) -> Result<(), String> {
     match client.create_with_context::<_, BaseProducer<Acks>>(Acks::new("")) {
         Ok(_) => Ok(()),

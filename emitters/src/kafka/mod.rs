@@ -1,6 +1,11 @@
-//! The `kafka` emitter: the trail as a topic.
+//! The `kafka` emitter, which produces each event as one record to the audit topic.
+//!
+//! The record key is the session id, so a session's events stay in order within one partition. The
+//! producer is idempotent and uses `acks=all`, and a batch counts as delivered only when every
+//! record is acknowledged or has been dropped as refused.
 
 mod acks;
+mod client;
 mod config;
 mod probe;
 mod producer;
@@ -9,12 +14,10 @@ mod topic;
 use kwitness_config::{Error, Servers, Settings};
 
 use self::config::Config;
-pub use self::config::check_property;
+pub use self::config::{DEFAULT_TOPIC, check_property};
 use self::producer::Producer;
 use crate::sender::Sender;
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory};
-
-pub const DEFAULT_TOPIC: &str = "kwitness-audit";
 
 pub(crate) struct Factory;
 
@@ -48,8 +51,8 @@ struct KafkaEmitter {
     config: Config,
     context: Context,
     sender: Sender,
-    /// Made anew after a failure: events may still be queued in the old one, the topic may be gone,
-    /// and the certificates may have been renewed.
+    /// Recreated after a failure. The old producer may still have events queued, the topic may have
+    /// been deleted, and the certificates may have been renewed.
     producer: Option<Producer>,
 }
 

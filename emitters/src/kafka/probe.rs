@@ -7,21 +7,23 @@ use rdkafka::ClientConfig;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::producer::{BaseRecord, Producer as _};
 
-use super::producer::{self, Client};
-use super::{Config, topic};
+use super::client::{self, Client};
+use super::config::Config;
+use super::topic;
 use crate::{Context, Unchecked};
 
 /// How long each step waits for brokers that are slow and report no error.
-const LIMIT: Duration = Duration::from_secs(20);
+const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(super) fn probe(config: &Config, context: &Context) -> anyhow::Result<()> {
     let (name, settings) = (&config.topic, config.client(context.kafka_client_id())?);
-    // An idempotent producer that may write nowhere fails before it has looked the topic up.
+    // Turn idempotence off. An idempotent producer without any WRITE permission fails before it has
+    // looked the topic up.
     let mut plain = settings.clone();
     plain.set("enable.idempotence", "false").set("acks", "2").set("retries", "0");
     plain.remove("request.required.acks").remove("message.send.max.retries");
-    let client = producer::create(&plain)?;
-    let metadata = topic::look_up(&client, name, LIMIT, |_| {})?;
+    let client = client::create(&plain)?;
+    let metadata = topic::look_up(&client, name, STEP_TIMEOUT, |_| {})?;
     let exists = topic::exists(&metadata, name)?;
     if !exists {
         topic::create(&plain, config, &metadata, true)?;
@@ -45,8 +47,8 @@ fn try_writing(client: &Client, topic: &str) -> anyhow::Result<()> {
     let message = BaseRecord::with_opaque_to(topic, 0).key("kwitness-check").payload("");
     client.send(message).map_err(|(error, _)| error)?;
     let acks = client.context();
-    let Some((_, outcome)) = acks.take_reports(LIMIT).pop() else {
-        let cause = acks.take_trouble().unwrap_or("its leader does not answer".into());
+    let Some((_, outcome)) = acks.take_reports(STEP_TIMEOUT).pop() else {
+        let cause = acks.take_connection_error().unwrap_or("its leader does not answer".into());
         bail!("cannot produce to {topic}: {cause}");
     };
     let Err(error) = outcome else { return Ok(()) };
@@ -57,18 +59,18 @@ fn try_writing(client: &Client, topic: &str) -> anyhow::Result<()> {
     }
 }
 
-/// Another implementation of the protocol might append a record with `acks=2`. Apache Kafka's
-/// cluster id is a UUID in 22 characters of base64.
+/// Guesses from the cluster id, which in Apache Kafka is a UUID in 22 characters of base64. It
+/// matters because another implementation of the protocol might append the record with `acks=2`.
 fn is_apache_kafka(client: &Client) -> bool {
     let is_base64 = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
-    let id = client.client().fetch_cluster_id(LIMIT);
+    let id = client.client().fetch_cluster_id(STEP_TIMEOUT);
     id.is_some_and(|id| id.len() == 22 && id.chars().all(is_base64))
 }
 
 /// Brokers deny a producer id to a principal that has WRITE on no topic at all.
 fn ensure_producer_id_is_not_denied(mut settings: ClientConfig, topic: &str) -> anyhow::Result<()> {
-    let client = producer::create(settings.set("statistics.interval.ms", "100"))?;
-    let deadline = Instant::now() + LIMIT;
+    let client = client::create(settings.set("statistics.interval.ms", "100"))?;
+    let deadline = Instant::now() + STEP_TIMEOUT;
     while !client.context().has_producer_id() && Instant::now() < deadline {
         match client.client().fatal_error() {
             Some((code @ RDKafkaErrorCode::ClusterAuthorizationFailed, _)) => {

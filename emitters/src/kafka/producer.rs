@@ -1,32 +1,26 @@
 //! One librdkafka producer, from its first connection until it fails.
 //!
-//! librdkafka retries by itself, and within one idempotent producer a retry makes no duplicate, so
-//! a producer is given time. But it reads its certificates only once, and can go on waiting for a
-//! topic or a cluster that has been replaced. So a producer that gets no acknowledgement is given
-//! up: at once if its certificate files have changed or its topic is gone, and otherwise after
-//! [`GIVE_UP`]. Its successor may repeat the events that were in flight.
+//! librdkafka retries by itself, and retries within one idempotent producer create no duplicates,
+//! so the emitter keeps a producer as long as it can. However, a producer reads its certificates
+//! only once, and can wait for ever for a topic or cluster that has been replaced. A producer that
+//! gets no acknowledgements is therefore replaced: at once if its certificate files have changed or
+//! its topic is gone, and otherwise after [`GIVE_UP_AFTER`]. The new producer may repeat the events
+//! that were in flight.
 
 use std::time::{Duration, Instant};
 
-use anyhow::Context as _;
-use rdkafka::ClientConfig;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::producer::{BaseRecord, Producer as _, ThreadedProducer};
+use rdkafka::producer::{BaseRecord, Producer as _};
 
-use super::acks::{Acks, PATIENCE};
-use super::{Config, topic};
+use super::acks::BROKER_TIMEOUT;
+use super::client::{self, Client};
+use super::config::Config;
+use super::topic;
 use crate::sender::Failure;
 use crate::{Context, Delivery, Record};
 
-const GIVE_UP: Duration = Duration::from_secs(30);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
-
-pub(super) type Client = ThreadedProducer<Acks>;
-
-pub(super) fn create(settings: &ClientConfig) -> anyhow::Result<Client> {
-    let acks = Acks::new(settings.get("client.id").unwrap_or_default());
-    settings.create_with_context(acks).context("cannot create the Kafka producer")
-}
 
 pub(super) struct Producer {
     client: Client,
@@ -38,11 +32,11 @@ pub(super) struct Producer {
 
 /// The events of one call to [`Producer::send`].
 #[derive(Default)]
-struct Flight {
+struct InFlight {
     outstanding: usize,
-    /// Places in the slice of records.
+    /// The indexes of the records that were acknowledged.
     accepted: Vec<usize>,
-    /// The first objection to an event or a record batch.
+    /// The first error that refuses a record or a record batch for its content or size.
     refusal: Option<KafkaError>,
 }
 
@@ -55,24 +49,24 @@ impl Producer {
     ) -> anyhow::Result<Self> {
         let credentials = checksums(config);
         let settings = config.client(context.kafka_client_id())?;
-        let client = create(&settings)?;
+        let client = client::create(&settings)?;
         topic::ensure(&client, &settings, config, delivery)?;
         Ok(Self { client, config: config.clone(), instance: context.instance.clone(), credentials })
     }
 
     /// After a refusal nothing is left in flight, and the producer can be used again.
     pub fn send(&self, records: &[Record], delivery: &Delivery) -> Result<(), Failure> {
-        self.client.context().take_trouble();
-        let mut flight = Flight::default();
+        self.client.context().take_connection_error();
+        let mut in_flight = InFlight::default();
         let outcome = self
-            .enqueue(records, &mut flight, delivery)
-            .and_then(|()| self.wait(&mut flight, delivery));
-        let (cause, is_refusal) = match (outcome, flight.refusal) {
+            .enqueue(records, &mut in_flight, delivery)
+            .and_then(|()| self.wait(&mut in_flight, delivery));
+        let (cause, is_refusal) = match (outcome, in_flight.refusal) {
             (Ok(()), None) => return Ok(()),
             (Ok(()), Some(refusal)) => (describe(&refusal), true),
             (Err(cause), _) => (cause, false),
         };
-        let accepted = flight.accepted.iter().filter_map(|&place| records.get(place));
+        let accepted = in_flight.accepted.iter().filter_map(|&index| records.get(index));
         Err(Failure {
             is_refusal,
             accepted: accepted.map(|record| record.seq).collect(),
@@ -83,47 +77,47 @@ impl Producer {
     fn enqueue(
         &self,
         records: &[Record],
-        flight: &mut Flight,
+        in_flight: &mut InFlight,
         delivery: &Delivery,
     ) -> Result<(), String> {
-        let mut place = 0;
-        while let (Some(record), None) = (records.get(place), &flight.refusal) {
+        let mut index = 0;
+        while let (Some(record), None) = (records.get(index), &in_flight.refusal) {
             let session = record.head().map_err(|error| error.to_string())?.session_id;
-            let message = BaseRecord::with_opaque_to(&self.config.topic, place)
+            let message = BaseRecord::with_opaque_to(&self.config.topic, index)
                 .key(session.unwrap_or(&self.instance))
                 .payload(record.payload);
             match self.client.send(message).map_err(|(error, _)| error) {
-                Ok(()) => (place, flight.outstanding) = (place + 1, flight.outstanding + 1),
+                Ok(()) => (index, in_flight.outstanding) = (index + 1, in_flight.outstanding + 1),
                 Err(KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull))
-                    if flight.outstanding > 0 =>
+                    if in_flight.outstanding > 0 =>
                 {
-                    self.wait(flight, delivery)?;
+                    self.wait(in_flight, delivery)?;
                 }
-                Err(error) => self.note_error(error, flight)?,
+                Err(error) => self.note_error(error, in_flight)?,
             }
         }
         Ok(())
     }
 
     /// Waits until every message in flight is acknowledged or refused.
-    fn wait(&self, flight: &mut Flight, delivery: &Delivery) -> Result<(), String> {
+    fn wait(&self, in_flight: &mut InFlight, delivery: &Delivery) -> Result<(), String> {
         let acks = self.client.context();
-        let (mut last_report, mut last_look) = (Instant::now(), Instant::now());
+        let (mut last_report, mut last_diagnosis) = (Instant::now(), Instant::now());
         let mut cause = None;
-        while flight.outstanding > 0 {
+        while in_flight.outstanding > 0 {
             let reports = acks.take_reports(POLL);
             if !reports.is_empty() {
-                (last_report, last_look, cause) = (Instant::now(), Instant::now(), None);
-                flight.outstanding = flight.outstanding.saturating_sub(reports.len());
+                (last_report, last_diagnosis, cause) = (Instant::now(), Instant::now(), None);
+                in_flight.outstanding = in_flight.outstanding.saturating_sub(reports.len());
                 let mut outcome = Ok(());
-                for (place, report) in reports {
+                for (index, report) in reports {
                     match report {
-                        Ok(()) => flight.accepted.push(place),
-                        Err(error) => outcome = outcome.and(self.note_error(error, flight)),
+                        Ok(()) => in_flight.accepted.push(index),
+                        Err(error) => outcome = outcome.and(self.note_error(error, in_flight)),
                     }
                 }
                 outcome?;
-                if flight.refusal.is_none() {
+                if in_flight.refusal.is_none() {
                     delivery.progressed();
                 }
                 continue;
@@ -131,31 +125,35 @@ impl Producer {
             if delivery.is_cancelled() {
                 return Err("stopped while waiting for acknowledgements".into());
             }
-            let mut news = acks.take_trouble();
-            if last_look.elapsed() >= PATIENCE {
-                let silence = || format!("the brokers have acknowledged nothing for {PATIENCE:?}");
+            let mut problem = acks.take_connection_error();
+            if last_diagnosis.elapsed() >= BROKER_TIMEOUT {
+                let silence =
+                    || format!("the brokers have acknowledged nothing for {BROKER_TIMEOUT:?}");
                 let finding = topic::diagnose(&self.client, &self.config.topic)?;
-                news = news.or(finding).or(cause.clone()).or_else(|| Some(silence()));
-                last_look = Instant::now();
+                problem = problem.or(finding).or(cause.clone()).or_else(|| Some(silence()));
+                last_diagnosis = Instant::now();
             }
-            if let Some(news) = news {
-                if last_report.elapsed() >= GIVE_UP || checksums(&self.config) != self.credentials {
-                    return Err(news);
+            if let Some(problem) = problem {
+                if last_report.elapsed() >= GIVE_UP_AFTER
+                    || checksums(&self.config) != self.credentials
+                {
+                    return Err(problem);
                 }
-                delivery.failing(&news);
-                cause = Some(news);
+                delivery.failing(&problem);
+                cause = Some(problem);
             }
         }
         Ok(())
     }
 
-    /// Keeps an objection to the content or the size of what was sent, and returns any other error.
-    fn note_error(&self, error: KafkaError, flight: &mut Flight) -> Result<(), String> {
+    /// Stores an error about the content or size of a record in `in_flight`. Any other error is
+    /// returned.
+    fn note_error(&self, error: KafkaError, in_flight: &mut InFlight) -> Result<(), String> {
         use RDKafkaErrorCode::{InvalidRecord, MessageBatchTooLarge, MessageSizeTooLarge};
         if let Some(MessageSizeTooLarge | MessageBatchTooLarge | InvalidRecord) =
             error.rdkafka_error_code()
         {
-            flight.refusal.get_or_insert(error);
+            in_flight.refusal.get_or_insert(error);
             return Ok(());
         }
         let fatal = self.client.client().fatal_error();
@@ -173,7 +171,8 @@ fn describe(error: &KafkaError) -> String {
     }
 }
 
-/// Of each certificate and key file. Contents are compared, since `cp -p` and `mv` keep old times.
+/// A checksum of each certificate and key file. Modification times would miss a file that was
+/// replaced with `cp -p` or `mv`.
 fn checksums(config: &Config) -> Vec<Option<u32>> {
     let checksum = |path| std::fs::read(path).ok().map(|bytes| crc32fast::hash(&bytes));
     config.credential_files().map(checksum).collect()

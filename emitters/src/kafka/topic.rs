@@ -9,12 +9,12 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::metadata::Metadata;
 use rdkafka::producer::Producer as _;
 
-use super::Config;
-use super::acks::{Acks, PATIENCE};
-use super::producer::Client;
+use super::acks::{Acks, BROKER_TIMEOUT};
+use super::client::Client;
+use super::config::Config;
 use crate::Delivery;
 
-const BRIEFLY: Duration = Duration::from_millis(500);
+const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) fn ensure(
     client: &Client,
@@ -22,36 +22,36 @@ pub(super) fn ensure(
     config: &Config,
     delivery: &Delivery,
 ) -> anyhow::Result<()> {
-    let metadata = look_up(client, &config.topic, PATIENCE, |cause| delivery.failing(cause))?;
+    let metadata = look_up(client, &config.topic, BROKER_TIMEOUT, |cause| delivery.failing(cause))?;
     match exists(&metadata, &config.topic)? {
         true => Ok(()),
         false => create(settings, config, &metadata, false),
     }
 }
 
-/// Waits for [`PATIENCE`], and for `limit` in all while the brokers are only slow. `report` hears
-/// of a refused connection at once.
+/// Fetches the topic's metadata. It retries for `limit` while the brokers are merely slow, but only
+/// for [`BROKER_TIMEOUT`] if a connection has failed. Connection errors go to `report` at once.
 pub(super) fn look_up(
     client: &Client,
     topic: &str,
     limit: Duration,
     report: impl Fn(&str),
 ) -> anyhow::Result<Metadata> {
-    let (start, mut wait, mut cause) = (Instant::now(), BRIEFLY, None);
-    while start.elapsed() < if cause.is_some() { PATIENCE } else { limit } {
+    let (start, mut wait, mut cause) = (Instant::now(), SHORT_TIMEOUT, None);
+    while start.elapsed() < if cause.is_some() { BROKER_TIMEOUT } else { limit } {
         match client.client().fetch_metadata(Some(topic), wait) {
             Ok(metadata) => return Ok(metadata),
             Err(KafkaError::MetadataFetch(
                 RDKafkaErrorCode::OperationTimedOut | RDKafkaErrorCode::BrokerTransportFailure,
             )) => {}
             Err(error) => {
-                let cause = client.context().take_trouble().unwrap_or(error.to_string());
+                let cause = client.context().take_connection_error().unwrap_or(error.to_string());
                 bail!("cannot reach the cluster: {cause}");
             }
         }
         // librdkafka reports each cause only once in a while, so the last one is kept.
-        cause = client.context().take_trouble().inspect(|cause| report(cause)).or(cause);
-        wait = PATIENCE;
+        cause = client.context().take_connection_error().inspect(|cause| report(cause)).or(cause);
+        wait = BROKER_TIMEOUT;
     }
     let cause = cause.unwrap_or_else(|| format!("no broker has answered within {limit:?}"));
     bail!("cannot reach the cluster: {cause}")
@@ -68,9 +68,10 @@ pub(super) fn exists(metadata: &Metadata, topic: &str) -> anyhow::Result<bool> {
     }
 }
 
-/// What the topic's metadata says of why nothing is acknowledged. It is an error if waiting is of no use.
+/// Looks in the topic's metadata for the reason why nothing is acknowledged. Returns an error if
+/// waiting cannot help.
 pub(super) fn diagnose(client: &Client, topic: &str) -> Result<Option<String>, String> {
-    let Ok(metadata) = client.client().fetch_metadata(Some(topic), BRIEFLY) else {
+    let Ok(metadata) = client.client().fetch_metadata(Some(topic), SHORT_TIMEOUT) else {
         return Ok(None);
     };
     if !exists(&metadata, topic).map_err(|error| error.to_string())? {
@@ -89,7 +90,8 @@ pub(super) fn diagnose(client: &Client, topic: &str) -> Result<Option<String>, S
     }))
 }
 
-/// With `validate_only`, the brokers say whether they would create it.
+/// Creates the audit topic. With `validate_only`, the brokers only check whether they would create
+/// it.
 pub(super) fn create(
     settings: &ClientConfig,
     config: &Config,
@@ -105,8 +107,8 @@ pub(super) fn create(
     topic.config =
         config.topic_config.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
     let options = AdminOptions::new()
-        .request_timeout(Some(PATIENCE * 2))
-        .operation_timeout(Some(PATIENCE))
+        .request_timeout(Some(BROKER_TIMEOUT * 2))
+        .operation_timeout(Some(BROKER_TIMEOUT))
         .validate_only(validate_only);
     let results = futures_executor::block_on(admin.create_topics([&topic], &options));
     let Some(Err((_, error))) = results.with_context(context)?.pop() else { return Ok(()) };

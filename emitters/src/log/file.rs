@@ -17,8 +17,9 @@ use crate::{Batch, Delivery, Emitter};
 
 /// Longer than any event.
 const LONGEST_LINE: u64 = 4 << 20;
-/// logrotate moves a file and then creates its successor, and must not find one there already. So
-/// a moved file is written for this long before the emitter creates the successor itself.
+/// How long the emitter keeps writing to a file that was moved away before it creates a new one.
+/// logrotate moves the file and then creates the new one itself, and must not find it there
+/// already.
 const MOVE_GRACE: Duration = Duration::from_secs(1);
 
 pub(super) struct LogFile {
@@ -32,7 +33,7 @@ pub(super) struct LogFile {
     rotation: Option<Rotation>,
     mode: Option<Mode>,
     syncs: bool,
-    /// How much of the batch in hand is written, when it spans files.
+    /// The bytes of the current batch that have been written. A batch can span a rotation.
     written: usize,
 }
 
@@ -79,7 +80,7 @@ impl LogFile {
             if let Err(error) =
                 file.write_all(part).and_then(|()| if syncs { file.sync_data() } else { Ok(()) })
             {
-                // These lines come again, so half of one must not stay.
+                // These lines will be retried, so remove any part of them that was written.
                 let _ = file.set_len(before.len());
                 return Err(error);
             }
@@ -101,7 +102,10 @@ impl LogFile {
         match is_at(&self.path, &open) {
             Some(true) => self.moved_at = None,
             _ if open.nlink() == 0 => {
-                tracing::warn!("{} was deleted, and is opened anew", self.path.display());
+                tracing::warn!(
+                    "{} was deleted, so the emitter creates it again",
+                    self.path.display()
+                );
                 self.close();
             }
             None if self.moved_at.get_or_insert_with(Instant::now).elapsed() < MOVE_GRACE => {}
@@ -153,7 +157,8 @@ fn open(path: &Path, mode: Option<Mode>, predecessor: Option<&Metadata>) -> io::
     Ok(file)
 }
 
-/// A crash can leave half an event, which the next line would run into. A journal brings it again.
+/// Repairs a file that a crash left with an incomplete last line, which the next event would
+/// otherwise be appended to. With a journal, the incomplete event is delivered again.
 fn mend_last_line(path: &Path, file: &mut File) -> io::Result<()> {
     let (length, Ok(readable)) = (file.metadata()?.len(), File::open(path)) else { return Ok(()) };
     let mut last = [b'\n'];

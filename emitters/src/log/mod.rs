@@ -17,7 +17,8 @@ use self::permissions::Mode;
 use self::rotation::Rotation;
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory};
 
-/// Writing this much at a time tells a slow reader of stdout from one that has stopped.
+/// stdout is written in pieces of this size, so that progress shows whether its reader is slow or
+/// has stopped.
 const STDOUT_CHUNK: usize = 64 << 10;
 
 pub(crate) struct Factory;
@@ -68,7 +69,9 @@ impl EmitterFactory for Factory {
         anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
         probe_path(path)?;
         match path.parent().filter(|_| config.rotate.is_some()) {
-            Some(folder) => probe_path(folder).context("rotation renames files"),
+            Some(folder) => {
+                probe_path(folder).context("rotation needs write access to the log's folder")
+            }
             None => Ok(()),
         }
     }
@@ -100,7 +103,8 @@ pub fn probe_path(path: &Path) -> anyhow::Result<()> {
 }
 
 struct Stdout {
-    /// How much of the batch in hand is out. A pipe cannot take it back, so a retry goes on from here.
+    /// The bytes of the current batch that have been written. A write to a pipe cannot be undone,
+    /// so a retry continues from here.
     written: usize,
 }
 
@@ -113,7 +117,7 @@ impl Emitter for Stdout {
         while let Some(rest @ [_, ..]) = batch.lines().get(self.written..) {
             let whole_lines = memchr::memrchr(b'\n', &rest[..rest.len().min(STDOUT_CHUNK)]);
             match out.write(whole_lines.map_or(rest, |end| &rest[..=end])) {
-                Ok(0) => anyhow::bail!("stdout takes no more bytes"),
+                Ok(0) => anyhow::bail!("cannot write to stdout: it accepts no more data"),
                 Ok(count) => {
                     self.written += count;
                     delivery.progressed();

@@ -1,4 +1,5 @@
-//! Who may read a log. A shipper that reads one file must be able to read its successor.
+//! The mode and group of log files. A log shipper that can read one file must also be able to read
+//! the next after a rotation.
 
 use std::fs::{File, Metadata, Permissions};
 use std::io;

@@ -1,4 +1,5 @@
-//! Sets a full or old log file aside as `NAME.TIME`, compresses it, and removes the oldest.
+//! Rotates a log file by size or age: renames it to `NAME.TIME`, compresses it, and deletes the
+//! oldest files.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -35,7 +36,8 @@ impl Rotation {
         }
     }
 
-    /// The whole lines at the start of `lines` that belong in this file. None means: rotate first.
+    /// The whole lines at the start of `lines` that still belong in this file. If the result is
+    /// empty, the file must be rotated first.
     pub fn fitting<'a>(&self, file: &Metadata, lines: &'a [u8]) -> &'a [u8] {
         let period = |seconds: i64| self.every.map(|every| seconds / every.0.as_secs() as i64);
         if file.len() > 0 && period(file.mtime()) < period(Timestamp::now().millis() / 1000) {
@@ -64,7 +66,7 @@ impl Rotation {
         Ok(())
     }
 
-    /// It also finishes what an earlier process left undone.
+    /// Deletes and compresses rotated files, including any that an earlier process left unfinished.
     fn tidy(&self, path: &Path) -> io::Result<()> {
         let files = rotated(path)?;
         let (expired, kept) =
@@ -76,7 +78,7 @@ impl Rotation {
     }
 }
 
-/// The oldest first.
+/// The rotated files of `path`, oldest first.
 fn rotated(path: &Path) -> io::Result<Vec<(Timestamp, PathBuf)>> {
     let prefix = format!("{}.", path.file_name().unwrap_or_default().to_string_lossy());
     let mut files = Vec::new();

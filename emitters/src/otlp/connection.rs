@@ -21,10 +21,10 @@ use tonic::{Code, Request, Status};
 use tonic_types::StatusExt;
 use ureq::http::{HeaderMap, Uri};
 
-use super::Config;
+use super::config::Config;
 use crate::http_client::{address, bare_host, explain_tls, is_https};
 use crate::sender::Failure;
-use crate::{outbound, remote};
+use crate::{collector, outbound};
 
 /// How long a server has to send the TLS alert that explains a closed connection.
 const ALERT_WAIT: Duration = Duration::from_millis(500);
@@ -37,7 +37,7 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    /// It connects with the first export.
+    /// Prepares the connection. It is not established until the first export.
     pub fn open(config: &Config) -> anyhow::Result<Self> {
         let url: Uri = config.url.parse()?;
         let tls = is_https(&url).then(|| outbound::tls_config(&config.tls)).transpose()?;
@@ -77,11 +77,12 @@ impl Connection {
         let Self { client, dialer, timeout, runtime } = self;
         let metadata = MetadataMap::from_headers(headers.clone());
         let request = Request::from_parts(metadata, Default::default(), logs);
-        let quote = |text: &str| remote::quote(text, &dialer.url, headers);
+        let quote = |text: &str| collector::quote(text, &dialer.url, headers);
         let exchange = async {
             match client.export(request).await {
                 Ok(response) => match response.into_inner().partial_success {
-                    // It does not say which events. Halving finds them, at the price of repeats.
+                    // The collector does not say which events it rejected. The sender finds them by
+                    // halving the request, which repeats the accepted ones.
                     Some(partial) if partial.rejected_log_records > 0 => Err(Failure::refusal(
                         format!("the collector rejects events: {}", quote(&partial.error_message)),
                     )),

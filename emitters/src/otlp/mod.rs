@@ -1,41 +1,23 @@
 //! The `otlp` emitter: OpenTelemetry logs over gRPC.
 
+mod config;
 mod connection;
 
-use std::collections::BTreeMap;
-
 use anyhow::anyhow;
-use kwitness_config::{ClientTls, Error, FilePath, Interval, Secret, Settings};
-use kwitness_events::{Fields, Timestamp};
+use kwitness_config::{Error, Settings};
+use kwitness_events::{EventStatus, Fields, Kind, Timestamp};
 use opentelemetry_proto::tonic::collector::logs::v1::ExportLogsServiceRequest;
 use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value};
 use opentelemetry_proto::tonic::logs::v1::{LogRecord, ResourceLogs, ScopeLogs, SeverityNumber};
 use opentelemetry_proto::tonic::resource::v1::Resource;
-use serde::Deserialize;
 
+use self::config::Config;
 use self::connection::Connection;
-use crate::remote::{self, Headers};
-use crate::sender::{OnReject, Sender};
+use crate::collector::{self, Headers};
+use crate::sender::Sender;
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory, Record, Unchecked};
 
 pub(crate) struct Factory;
-
-#[derive(Clone, Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub(crate) struct Config {
-    #[serde(alias = "endpoint")]
-    url: String,
-    #[serde(default)]
-    headers: BTreeMap<String, Secret>,
-    headers_file: Option<FilePath>,
-    #[serde(default)]
-    tls: ClientTls,
-    #[serde(default)]
-    gzip: bool,
-    timeout: Option<Interval>,
-    #[serde(default)]
-    on_reject: OnReject,
-}
 
 impl EmitterFactory for Factory {
     const KIND: &'static str = "otlp";
@@ -43,7 +25,7 @@ impl EmitterFactory for Factory {
 
     fn validate(&self, settings: &Settings) -> Result<Config, Error> {
         let config: Config = settings.parse()?;
-        remote::validate(
+        collector::validate(
             settings,
             &config.url,
             &config.tls,
@@ -52,14 +34,17 @@ impl EmitterFactory for Factory {
         .map(|()| config)
     }
 
-    /// Exports no events, which tries the route, TLS, the credentials and the logs service.
+    /// Sends an empty export request, which tests the connection, TLS, the credentials and the logs
+    /// service.
     fn probe(&self, config: &Config, _: &Context) -> anyhow::Result<()> {
         let headers =
             Headers::new(&config.url, &config.headers, &config.headers_file)?.current()?;
         match Connection::open(config)?.export(&headers, ExportLogsServiceRequest::default()) {
             Err(failure) if failure.is_refusal => {
                 let cause = failure.cause;
-                Err(Unchecked(format!("an export without events shows nothing: {cause}")).into())
+                let finding =
+                    "the collector refuses an empty test export, but may accept real events";
+                Err(Unchecked(format!("{finding}: {cause}")).into())
             }
             outcome => outcome.map_err(|failure| anyhow!(failure.cause)),
         }
@@ -89,7 +74,8 @@ struct Otlp {
     headers: Headers,
     resource: Resource,
     sender: Sender,
-    /// Made on the emitter's own thread, and anew after a failure, which picks up renewed certificates.
+    /// Created on the emitter's own thread, and recreated after a failure so that renewed
+    /// certificates are picked up.
     connection: Option<Connection>,
 }
 
@@ -125,10 +111,13 @@ fn request(resource: &Resource, records: &[Record]) -> ExportLogsServiceRequest 
 fn log_record(record: &Record) -> LogRecord {
     let fields = Fields::parse(record.json).unwrap_or_default();
     let nanos = |time: Timestamp| time.micros().unsigned_abs().saturating_mul(1000);
-    let is_warning = fields.event.ends_with("Failure")
-        || matches!(&*fields.event, "OperationDenied" | "ProtocolViolation" | "EventsDropped");
-    let (severity, severity_text) =
-        if is_warning { (SeverityNumber::Warn, "WARN") } else { (SeverityNumber::Info, "INFO") };
+    let (severity, severity_text) = match Kind::status_of(&fields.event) {
+        EventStatus::Failure | EventStatus::DataLoss => (SeverityNumber::Warn, "WARN"),
+        EventStatus::FromOutcome
+        | EventStatus::FromErrorCode
+        | EventStatus::Pending
+        | EventStatus::NotServed => (SeverityNumber::Info, "INFO"),
+    };
     let attributes = [
         ("log.record.uid", &*format!("{}-{}", &*fields.process_uuid, fields.seq)),
         ("session.id", &fields.session_id),

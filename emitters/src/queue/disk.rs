@@ -1,4 +1,5 @@
-//! A journal's folder.
+//! The queue's storage in a journal folder, and read-only access to a journal for `query` and
+//! `verify`.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -9,13 +10,13 @@ use parking_lot::Mutex;
 
 use super::index::Segment;
 use super::reader::Scan;
-use super::{Ledger, Volume, ledger};
+use super::{Ledger, Storage, ledger};
 
 pub(crate) struct Disk {
     folder: PathBuf,
     /// The file last appended to.
     open: Mutex<Option<(String, File)>>,
-    /// Held until the process ends, however it does.
+    /// Keeps other processes out of the journal. The kernel releases the lock even after a crash.
     _lock: Option<File>,
 }
 
@@ -60,9 +61,9 @@ fn private() -> fs::OpenOptions {
     options
 }
 
-impl Volume for Disk {
+impl Storage for Disk {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        // A running proxy may remove a file between the listing and the look at it.
+        // A running proxy may delete a file after it was listed.
         let describe = |entry: fs::DirEntry| {
             Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()))
         };
@@ -93,7 +94,8 @@ impl Volume for Disk {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        // A missing file is a loss. A missing folder, such as a volume that is unmounted, may come back.
+        // `NotFound` means that the events are lost. A missing folder may only be an unmounted
+        // volume, so it gets another error and is retried.
         let gone = |error| {
             if self.folder.exists() { error } else { io::Error::other("its folder is gone") }
         };
@@ -109,7 +111,7 @@ impl Volume for Disk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        // An open file would keep its space.
+        // Close the file first, or its disk space would not be freed.
         self.open.lock().take_if(|(open, _)| open == name);
         fs::remove_file(self.folder.join(name))
     }
@@ -122,9 +124,11 @@ pub fn is_journal(folder: &Path) -> bool {
     })
 }
 
-/// Gives `each` the JSON lines that a journal still holds, in order, until it returns false. It
-/// changes nothing, and a proxy may be running. Returns the number of damaged bytes that it stepped
-/// over; a last write that is torn, or still under way, is not counted.
+/// Calls `each` with the JSON lines of every frame in the journal, in order, until it returns
+/// false. This changes nothing, so a proxy may be running.
+///
+/// Returns the number of damaged bytes that were skipped. A last write that is torn or still in
+/// progress does not count as damage.
 pub fn read_journal(folder: &Path, mut each: impl FnMut(&[u8]) -> bool) -> io::Result<u64> {
     let disk = Disk { folder: folder.into(), open: Mutex::default(), _lock: None };
     let synced = Ledger::load(&disk)?.map(|ledger| ledger.index.segments).unwrap_or_default();

@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 const MAGIC: [u8; 4] = [0, b'K', b'W', 1];
 pub(super) const HEADER: usize = 40;
-/// Longer than any event can make a frame, and short enough to read without harm.
+/// No real frame is this long. The limit keeps a damaged length field from causing a huge read.
 const MAX_LENGTH: usize = 1 << 28;
 
 pub(super) struct Frame<'a> {
@@ -52,7 +52,8 @@ pub(super) fn skip_damage(bytes: &[u8]) -> usize {
 /// Frames being built, to be appended together.
 pub(crate) struct Frames {
     process: Uuid,
-    /// A frame is closed at this size, which bounds what one damaged byte can take.
+    /// A frame is closed when it reaches this size. That bounds how many events one damaged byte
+    /// can cost.
     frame_size: usize,
     bytes: Vec<u8>,
     first_seq: u64,

@@ -1,4 +1,7 @@
-//! Makes sure that an emitter's own output says what is missing from it.
+//! Tracks the events that one emitter has missed, until its own output reports them.
+//!
+//! A gap is added, then reported by an `EventsDropped` in the queue, and forgotten when the emitter
+//! has delivered that report. If the report is lost as well, the gap is reported again.
 
 use kwitness_events::DropReason;
 use serde::{Deserialize, Serialize};
@@ -35,7 +38,8 @@ impl Gaps {
         self.0.iter().any(|entry| entry.report.is_none())
     }
 
-    /// `report` appends the event for a gap, and says where.
+    /// Calls `report` for each unreported gap. It appends the `EventsDropped` and returns its
+    /// position.
     pub fn report(&mut self, mut report: impl FnMut(Gap, DropReason, Option<String>) -> Position) {
         for entry in &mut self.0 {
             entry
@@ -51,7 +55,7 @@ impl Gaps {
         }
     }
 
-    /// A crash can take a report that was not yet in the journal.
+    /// After a crash, marks the gaps as unreported whose reports had not reached the journal.
     pub fn lose_reports_from(&mut self, end: Position) {
         for entry in &mut self.0 {
             entry.report.take_if(|report| *report >= end);

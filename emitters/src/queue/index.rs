@@ -1,4 +1,4 @@
-//! What the queue holds, and what it once held.
+//! The in-memory list of the queue's segments, and of the processes that wrote them.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -6,7 +6,8 @@ use kwitness_events::{Kind, Stamp, chain};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// A place in the trail. Runs number the processes that have used the queue.
+/// The position of an event in the queue. `run` counts the processes that have used the queue, and
+/// `seq` counts the events of one process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Position {
     pub run: u64,
@@ -77,7 +78,8 @@ pub(crate) struct Index {
 }
 
 impl Tip {
-    /// Of the last of `lines`. Only checkpoints follow a shutdown, and they share its frame.
+    /// The tip that the last of `lines` makes. Only checkpoints can follow a `ProxyCleanShutdown`,
+    /// and they are in the same frame, so the last few lines show whether there was one.
     pub(super) fn of(lines: &[u8]) -> Option<Self> {
         let mut last_first = lines.strip_suffix(b"\n")?.rsplit(|&byte| byte == b'\n').peekable();
         let digest = hex::encode(chain::digest(last_first.peek()?));
@@ -132,7 +134,7 @@ impl Index {
             .copied()
     }
 
-    /// The events from `from` up to, but without, `to`.
+    /// The events from `from` (inclusive) to `to` (exclusive), as one range for each process.
     pub fn between(&self, from: Position, to: Position) -> impl Iterator<Item = Gap> {
         self.runs.range(from.run..).take_while(move |(run, _)| **run <= to.run).filter_map(
             move |(&run, known)| {

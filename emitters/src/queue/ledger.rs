@@ -1,4 +1,4 @@
-//! The journal's one small file: what the segments hold, and how far each emitter has come.
+//! The journal's metadata file, which lists the segments and each emitter's position.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,7 +6,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Gaps, Index, Position, Volume};
+use super::{Gaps, Index, Position, Storage};
 
 pub(super) const NAME: &str = "ledger";
 const TITLE: &str = "kwitness-journal";
@@ -17,42 +17,43 @@ const VERSION: &str = "1";
 pub(crate) struct Ledger {
     pub journal_id: Uuid,
     pub index: Index,
-    pub emitters: BTreeMap<String, Bookmark>,
+    pub emitters: BTreeMap<String, Cursor>,
 }
 
-/// One emitter's progress.
+/// One emitter's position in the queue, like a consumer group's committed offset.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Bookmark {
-    /// The first event that it has neither delivered nor been told it missed.
+pub(crate) struct Cursor {
+    /// The first event that the emitter has neither delivered nor skipped as a gap.
     pub position: Position,
     /// The digest of the line before that, if it delivered that line.
     pub last_digest: Option<String>,
     pub gaps: Gaps,
 }
 
-impl Bookmark {
+impl Cursor {
     pub fn at(position: Position) -> Self {
         Self { position, last_digest: None, gaps: Gaps::default() }
     }
 }
 
 impl Ledger {
-    pub fn save(&self, volume: &dyn Volume) -> io::Result<()> {
+    pub fn save(&self, storage: &dyn Storage) -> io::Result<()> {
         let json = serde_json::to_string(self)?;
-        volume.replace(
+        storage.replace(
             NAME,
             format!("{TITLE} {VERSION} {:08x}\n{json}\n", crc32fast::hash(json.as_bytes()))
                 .as_bytes(),
         )
     }
 
-    /// `None` when it is missing or damaged. The segments then say what can be said.
-    pub(super) fn load(volume: &dyn Volume) -> io::Result<Option<Self>> {
-        let Some((_, length)) = volume.list()?.into_iter().find(|(name, _)| name == NAME) else {
+    /// Returns `None` if the ledger is missing or damaged. Recovery then rebuilds what it can from
+    /// the segments.
+    pub(super) fn load(storage: &dyn Storage) -> io::Result<Option<Self>> {
+        let Some((_, length)) = storage.list()?.into_iter().find(|(name, _)| name == NAME) else {
             return Ok(None);
         };
-        let bytes = volume.read(NAME, 0, length as usize)?;
+        let bytes = storage.read(NAME, 0, length as usize)?;
         let text = String::from_utf8_lossy(&bytes);
         let (title, json) = text.trim_end().split_once('\n').unwrap_or_default();
         let ledger = match title.split(' ').collect::<Vec<_>>()[..] {

@@ -1,3 +1,5 @@
+//! Reads batches from the queue, and reports the events that can no longer be read.
+
 use std::io;
 use std::sync::Arc;
 
@@ -6,30 +8,30 @@ use parking_lot::Mutex;
 
 use super::frame::{self, HEADER, Parsed};
 use super::index::Segment;
-use super::{Index, Position, Volume};
+use super::{Index, Position, Storage};
 use crate::Batch;
 
 const BATCH_BYTES: usize = 1 << 20;
 
-/// One emitter's way through the queue.
+/// Reads the queue for one emitter.
 pub(crate) struct Reader {
-    volume: Arc<dyn Volume>,
+    storage: Arc<dyn Storage>,
     index: Arc<Mutex<Index>>,
     /// The segment last read, and the offset reached in it.
-    place: Option<(Position, u64)>,
+    last_read: Option<(Position, u64)>,
 }
 
 /// What comes next after a position.
 pub(crate) enum Next {
     Batch(Batch, Position),
-    /// Whatever lies before this position cannot be had.
+    /// The events before this position are lost, for this reason.
     Skip(Position, DropReason),
     End,
 }
 
 impl Reader {
-    pub fn new(volume: Arc<dyn Volume>, index: Arc<Mutex<Index>>) -> Self {
-        Self { volume, index, place: None }
+    pub fn new(storage: Arc<dyn Storage>, index: Arc<Mutex<Index>>) -> Self {
+        Self { storage, index, last_read: None }
     }
 
     pub fn next(&mut self, from: Position) -> io::Result<Next> {
@@ -56,12 +58,15 @@ impl Reader {
     }
 
     fn read(&mut self, segment: Segment, from: Position) -> io::Result<Next> {
-        let offset =
-            self.place.filter(|(start, _)| *start == segment.start).map_or(0, |(_, offset)| offset);
-        let mut scan = Scan::new(&*self.volume, segment.name(), offset..segment.length);
+        let offset = self
+            .last_read
+            .filter(|(start, _)| *start == segment.start)
+            .map_or(0, |(_, offset)| offset);
+        let mut scan = Scan::new(&*self.storage, segment.name(), offset..segment.length);
         let mut batch: Option<Batch> = None;
         let mut resumes_at = segment.end_seq;
-        // Frames that a failed sync left beyond the segment's end are in the next one too.
+        // A failed sync can leave frames beyond the segment's end. They were written again to the
+        // next segment, so they are ignored here.
         let reached = scan.each_frame(|frame, _| {
             let wanted = batch.as_ref().map_or(from.seq, Batch::end_seq);
             let is_full = batch
@@ -77,7 +82,7 @@ impl Reader {
                     first_seq: wanted,
                     count: 0,
                     lines: Vec::new(),
-                    shape: None,
+                    formatted: None,
                     later: None,
                 };
                 let batch = batch.get_or_insert_with(empty);
@@ -86,7 +91,7 @@ impl Reader {
             }
             true
         })?;
-        self.place = Some((segment.start, reached));
+        self.last_read = Some((segment.start, reached));
         Ok(match batch {
             Some(batch) => {
                 let after = Position { seq: batch.end_seq(), ..from };
@@ -97,19 +102,20 @@ impl Reader {
     }
 }
 
-/// Walks the sound frames in a part of a file, stepping over damage.
+/// Iterates over the intact frames in a part of a file, and skips damaged bytes.
 pub(super) struct Scan<'a> {
-    volume: &'a dyn Volume,
+    storage: &'a dyn Storage,
     name: String,
     range: std::ops::Range<u64>,
 }
 
 impl<'a> Scan<'a> {
-    pub fn new(volume: &'a dyn Volume, name: String, range: std::ops::Range<u64>) -> Self {
-        Self { volume, name, range }
+    pub fn new(storage: &'a dyn Storage, name: String, range: std::ops::Range<u64>) -> Self {
+        Self { storage, name, range }
     }
 
-    /// `take` gets each frame, and the offset after it. Stops before the first frame for which `take` says no, and returns the offset reached.
+    /// Calls `take` with each frame and the file offset after it. Stops before the first frame for
+    /// which `take` returns false, and returns the offset reached.
     pub fn each_frame(
         &mut self,
         mut take: impl FnMut(&frame::Frame, u64) -> bool,
@@ -118,7 +124,7 @@ impl<'a> Scan<'a> {
         while !self.range.is_empty() {
             let left = (self.range.end - self.range.start) as usize;
             let asked = needed.max(BATCH_BYTES).min(left);
-            let chunk = self.volume.read(&self.name, self.range.start, asked)?;
+            let chunk = self.storage.read(&self.name, self.range.start, asked)?;
             if chunk.len() < asked {
                 self.range.end = self.range.start + chunk.len() as u64;
             }

@@ -1,21 +1,26 @@
-//! Brings the ledger up to date with the segments, which may have run ahead of it or been torn.
+//! Recovers the queue at start-up.
+//!
+//! After a crash, the segments can hold frames that the ledger does not list, and the last frame
+//! can be torn. Recovery scans what the ledger does not cover, truncates a torn end, and syncs the
+//! rest. Every event that an emitter may have seen is kept, so the next process chains to the true
+//! last event.
 
 use std::collections::BTreeMap;
 use std::io;
 
 use super::index::{Run, Segment, Tip};
 use super::reader::Scan;
-use super::{Index, Ledger, Position, Volume};
+use super::{Index, Ledger, Position, Storage};
 
-pub(crate) fn recover(volume: &dyn Volume) -> io::Result<Ledger> {
+pub(crate) fn recover(storage: &dyn Storage) -> io::Result<Ledger> {
     let fresh = || Ledger {
         journal_id: uuid::Uuid::new_v4(),
         index: Index::default(),
         emitters: BTreeMap::new(),
     };
-    let mut ledger = Ledger::load(volume)?.unwrap_or_else(fresh);
+    let mut ledger = Ledger::load(storage)?.unwrap_or_else(fresh);
     let index = &mut ledger.index;
-    let files: BTreeMap<_, _> = volume
+    let files: BTreeMap<_, _> = storage
         .list()?
         .into_iter()
         .filter_map(|(name, length)| Some((Segment::start_in(&name)?, length)))
@@ -30,8 +35,8 @@ pub(crate) fn recover(volume: &dyn Volume) -> io::Result<Ledger> {
             length: 0,
         });
         if length > recorded.length || recorded.length == 0 {
-            match take_in_tail(volume, recorded, length, index)? {
-                Segment { length: 0, .. } => volume.remove(&recorded.name())?,
+            match recover_tail(storage, recorded, length, index)? {
+                Segment { length: 0, .. } => storage.remove(&recorded.name())?,
                 segment => drop(segments.insert(start, segment)),
             }
         }
@@ -46,25 +51,26 @@ pub(crate) fn recover(volume: &dyn Volume) -> io::Result<Ledger> {
             segment.end_seq = segment.end_seq.min(seq);
         }
     }
-    // A process that stored nothing has left no trace to chain to.
+    // Forget a process that stored no event, because the next one has nothing of it to chain to.
     index.runs.retain(|_, run| run.next_seq > 1);
     let end = index.end();
-    for bookmark in ledger.emitters.values_mut() {
-        bookmark.position = bookmark.position.min(end);
-        bookmark.gaps.lose_reports_from(end);
+    for cursor in ledger.emitters.values_mut() {
+        cursor.position = cursor.position.min(end);
+        cursor.gaps.lose_reports_from(end);
     }
     Ok(ledger)
 }
 
-/// Reads what the ledger does not know of a file, and cuts off what follows the last sound frame.
-fn take_in_tail(
-    volume: &dyn Volume,
+/// Scans the part of a segment that the ledger does not cover, and truncates the file after the
+/// last intact frame.
+fn recover_tail(
+    storage: &dyn Storage,
     mut segment: Segment,
     length: u64,
     index: &mut Index,
 ) -> io::Result<Segment> {
     let name = segment.name();
-    Scan::new(volume, name.clone(), segment.length..length).each_frame(|frame, end| {
+    Scan::new(storage, name.clone(), segment.length..length).each_frame(|frame, end| {
         (segment.end_seq, segment.length) =
             (segment.end_seq.max(frame.first_seq + frame.count), end);
         if segment.end() > index.end() {
@@ -82,9 +88,9 @@ fn take_in_tail(
             "the journal segment {name} ends in {} bytes of a torn write, which are removed",
             length - segment.length
         );
-        volume.truncate(&name, segment.length)?;
+        storage.truncate(&name, segment.length)?;
     }
-    // After a mere kill, these frames may still be in the page cache only.
-    volume.sync(&name)?;
+    // If only the process died, these frames may be in the page cache but not yet on disk.
+    storage.sync(&name)?;
     Ok(segment)
 }

@@ -1,4 +1,4 @@
-//! The journal against a model, on a volume that fails in every way a disk does.
+//! The journal against a model, on storage that fails in every way a disk does.
 
 use std::collections::HashMap;
 use std::io;
@@ -11,7 +11,7 @@ use proptest::test_runner::{Config, RngSeed};
 use uuid::Uuid;
 
 use super::{
-    Bookmark, Frames, Index, Ledger, Memory, Next, Position, Reader, Volume, Writer, recover,
+    Cursor, Frames, Index, Ledger, Memory, Next, Position, Reader, Storage, Writer, recover,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -54,7 +54,7 @@ impl Flaky {
     }
 }
 
-impl Volume for Flaky {
+impl Storage for Flaky {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         self.files.list()
     }
@@ -102,7 +102,7 @@ impl Volume for Flaky {
 
 /// One process with one emitter.
 struct Process {
-    volume: Arc<Flaky>,
+    storage: Arc<Flaky>,
     index: Arc<Mutex<Index>>,
     writer: Writer,
     reader: Reader,
@@ -116,19 +116,19 @@ fn line(position: Position) -> String {
 }
 
 impl Process {
-    fn start(volume: &Arc<Flaky>) -> Self {
-        let (mut ledger, id) = (recover(&**volume).unwrap(), Uuid::new_v4());
+    fn start(storage: &Arc<Flaky>) -> Self {
+        let (mut ledger, id) = (recover(&**storage).unwrap(), Uuid::new_v4());
         ledger.index.begin_run(id);
         let (run, index) = (ledger.index.end().run, Arc::new(Mutex::new(ledger.index)));
         Self {
-            writer: Writer::new(volume.clone(), index.clone(), 900),
-            reader: Reader::new(volume.clone(), index.clone()),
+            writer: Writer::new(storage.clone(), index.clone(), 900),
+            reader: Reader::new(storage.clone(), index.clone()),
             frames: Frames::new(id, 200),
             position: ledger
                 .emitters
                 .get("e")
-                .map_or(Position { run: 1, seq: 1 }, |bookmark| bookmark.position),
-            volume: volume.clone(),
+                .map_or(Position { run: 1, seq: 1 }, |cursor| cursor.position),
+            storage: storage.clone(),
             index,
             run,
         }
@@ -146,9 +146,9 @@ impl Process {
     }
 
     fn save(&self) -> io::Result<()> {
-        let emitters = [("e".into(), Bookmark::at(self.position))].into();
+        let emitters = [("e".into(), Cursor::at(self.position))].into();
         Ledger { journal_id: Uuid::nil(), index: self.index.lock().clone(), emitters }
-            .save(&*self.volume)
+            .save(&*self.storage)
     }
 
     /// Reads to the end. Returns what it got, and what it was told it missed.
@@ -213,13 +213,13 @@ proptest! {
 
     #[test]
     fn what_was_synced_is_delivered_in_order_whatever_the_disk_does(steps in steps()) {
-        let volume = Arc::new(Flaky::default());
-        let mut process = Process::start(&volume);
+        let storage = Arc::new(Flaky::default());
+        let mut process = Process::start(&storage);
         let (mut safe, mut delivered) = (Vec::new(), std::collections::BTreeSet::new());
         for step in steps.into_iter().chain([Step::Crash(Some(100)), Step::Deliver]) {
             match step {
                 Step::Append(count) => safe.extend(process.append(count)),
-                Step::Trouble(trouble) => *volume.trouble.lock() = trouble,
+                Step::Trouble(trouble) => *storage.trouble.lock() = trouble,
                 Step::Save => drop(process.save()),
                 Step::Deliver => {
                     let (got, missed) = process.deliver();
@@ -232,9 +232,9 @@ proptest! {
                     }
                 }
                 Step::Crash(power_cut) => {
-                    power_cut.into_iter().for_each(|kept| volume.lose_power(kept));
-                    *volume.trouble.lock() = Trouble::None;
-                    process = Process::start(&volume);
+                    power_cut.into_iter().for_each(|kept| storage.lose_power(kept));
+                    *storage.trouble.lock() = Trouble::None;
+                    process = Process::start(&storage);
                     // Nothing that anyone has seen may be forgotten, or its number would be used again.
                     prop_assert!(delivered.last().max(safe.last()).is_none_or(|last| last.run < process.run));
                 }
@@ -246,8 +246,8 @@ proptest! {
 
 #[test]
 fn a_damaged_byte_loses_its_own_frame_and_the_gap_is_exact() {
-    let written = |volume: &Arc<Flaky>| {
-        let mut process = Process::start(volume);
+    let written = |storage: &Arc<Flaky>| {
+        let mut process = Process::start(storage);
         (0..3).for_each(|_| drop(process.append(12)));
         process.save().unwrap();
     };
@@ -255,13 +255,13 @@ fn a_damaged_byte_loses_its_own_frame_and_the_gap_is_exact() {
     written(&sample);
     for (name, length) in sample.list().unwrap() {
         for at in 0..length as usize {
-            let volume = Arc::new(Flaky::default());
-            written(&volume);
-            let mut bytes = volume.read(&name, 0, usize::MAX).unwrap();
+            let storage = Arc::new(Flaky::default());
+            written(&storage);
+            let mut bytes = storage.read(&name, 0, usize::MAX).unwrap();
             bytes[at] ^= 0x40;
-            volume.replace(&name, &bytes).unwrap();
+            storage.replace(&name, &bytes).unwrap();
 
-            let (got, missed) = Process::start(&volume).deliver();
+            let (got, missed) = Process::start(&storage).deliver();
             let mut all: Vec<_> = got
                 .iter()
                 .map(|position| position.seq)
@@ -281,7 +281,7 @@ fn a_damaged_byte_loses_its_own_frame_and_the_gap_is_exact() {
 
 #[test]
 fn a_journal_of_a_later_format_is_refused() {
-    let volume = Memory::default();
-    volume.replace("ledger", b"kwitness-journal 2 0\n{}").unwrap();
-    assert!(recover(&volume).unwrap_err().to_string().contains("format version 2"));
+    let storage = Memory::default();
+    storage.replace("ledger", b"kwitness-journal 2 0\n{}").unwrap();
+    assert!(recover(&storage).unwrap_err().to_string().contains("format version 2"));
 }

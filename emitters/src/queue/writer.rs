@@ -1,22 +1,24 @@
+//! Appends frames to the queue's segments, and removes old segments.
+
 use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::index::{Segment, Tip};
-use super::{Frames, Index, Position, Volume};
+use super::{Frames, Index, Position, Storage};
 
-/// The one appender of a queue. It holds the index's lock for no I/O.
+/// The queue's only writer. It never holds the index's lock during I/O.
 pub(crate) struct Writer {
-    volume: Arc<dyn Volume>,
+    storage: Arc<dyn Storage>,
     index: Arc<Mutex<Index>>,
     segment_size: u64,
     open: Option<Segment>,
 }
 
 impl Writer {
-    pub fn new(volume: Arc<dyn Volume>, index: Arc<Mutex<Index>>, segment_size: u64) -> Self {
-        Self { volume, index, segment_size, open: None }
+    pub fn new(storage: Arc<dyn Storage>, index: Arc<Mutex<Index>>, segment_size: u64) -> Self {
+        Self { storage, index, segment_size, open: None }
     }
 
     /// Readers see the frames once they are synced. After an error the call can be repeated.
@@ -27,18 +29,18 @@ impl Writer {
             self.open.take().unwrap_or(Segment { start, end_seq: seqs.start, length: 0 });
         let (name, bytes) = (segment.name(), frames.finish());
         let appended = match segment.length {
-            0 => self.volume.create(&name),
+            0 => self.storage.create(&name),
             _ => Ok(()),
         };
         if let Err(error) = appended
-            .and_then(|()| self.volume.append(&name, bytes))
-            .and_then(|()| self.volume.sync(&name))
+            .and_then(|()| self.storage.append(&name, bytes))
+            .and_then(|()| self.storage.sync(&name))
         {
             // After a failed sync the kernel may have dropped pages that it still shows, so this
             // file is never appended to again.
             let _ = match segment.length {
-                0 => self.volume.remove(&name),
-                length => self.volume.truncate(&name, length),
+                0 => self.storage.remove(&name),
+                length => self.storage.truncate(&name, length),
             };
             return Err(error);
         }
@@ -73,7 +75,7 @@ impl Writer {
         let Some(segment) = self.removable() else { return };
         self.index.lock().segments.pop_front();
         before_removal();
-        if let Err(error) = self.volume.remove(&segment.name())
+        if let Err(error) = self.storage.remove(&segment.name())
             && error.kind() != io::ErrorKind::NotFound
         {
             tracing::warn!("cannot remove the journal segment {}: {error}", segment.name());

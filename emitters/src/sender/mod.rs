@@ -35,11 +35,12 @@ const CONFIRMATIONS: usize = 2;
 /// Why a destination did not take a whole request.
 pub(crate) struct Failure {
     pub cause: String,
-    /// Whether it objects to the content or the size of the request, as HTTP 400 and 413 do.
+    /// Whether the destination refused the content or the size of the request, as HTTP 400 and 413
+    /// do.
     pub is_refusal: bool,
-    /// How long it asks to be left alone.
+    /// How long the destination asks the sender to wait before a retry.
     pub wait: Option<Duration>,
-    /// The `seq` of each event that it took nevertheless.
+    /// The `seq` of each event that was accepted despite the failure.
     pub accepted: Vec<u64>,
 }
 
@@ -72,10 +73,10 @@ pub(crate) struct Sender {
     /// The event accepted last. Sending it again shows whether the destination still accepts events.
     last_accepted: Option<SavedRecord>,
     /// How many attempts in a row have found no event that the destination accepts.
-    fruitless_attempts: usize,
+    attempts_all_refused: usize,
 }
 
-/// What has become of the events of the batch in hand, over all attempts.
+/// The state of the current batch, kept across retries.
 #[derive(Default)]
 struct Progress {
     /// The batch's process and first `seq`.
@@ -159,8 +160,9 @@ impl Attempt<'_, '_> {
         self.ensure_droppable(&pending[0], &cause)?;
         let mut suspects = 1;
         let mut is_working = false;
-        // While a destination refuses everything, one walk along the batch is enough.
-        let reach = if self.sender.fruitless_attempts == 0 { MAX_SUSPECTS } else { 1 };
+        // If the last attempt found that everything is refused, do not try the following events
+        // again.
+        let reach = if self.sender.attempts_all_refused == 0 { MAX_SUSPECTS } else { 1 };
         for record in pending.iter().take(reach).skip(1) {
             is_working = self.offer(record)?.is_none();
             if is_working {
@@ -170,16 +172,17 @@ impl Attempt<'_, '_> {
             suspects += 1;
         }
         if !is_working && !self.accepts_another(&pending[suspects..])? {
-            self.sender.fruitless_attempts += 1;
+            self.sender.attempts_all_refused += 1;
             self.delivery.ask_for_later_events();
             bail!(cause);
         }
         pending[..suspects].iter().try_for_each(|record| self.confirm(record))
     }
 
-    /// Offers an event that the destination has accepted before, and then one from further ahead,
-    /// another on each attempt. The second finds the way out of a long run of refused events, such
-    /// as those that have grown too old for a collector during an outage.
+    /// Tests whether the destination accepts anything. It first resends an event that was accepted
+    /// before, and then one from further ahead, a different one on each attempt. The second test
+    /// gets past a long run of refused events, such as those that became too old for a collector
+    /// during an outage.
     fn accepts_another(&mut self, ahead: &[Record]) -> anyhow::Result<bool> {
         if let Some(SavedRecord { seq, json, payload }) = &self.sender.last_accepted.clone()
             && self.offer(&Record { seq: *seq, json, payload })?.is_none()
@@ -188,7 +191,7 @@ impl Attempt<'_, '_> {
         }
         let later = self.batch.later.iter().flat_map(|later| later.records());
         let candidates: Vec<_> = ahead.iter().copied().chain(later).collect();
-        let turn = self.sender.fruitless_attempts.saturating_sub(1);
+        let turn = self.sender.attempts_all_refused.saturating_sub(1);
         let Some(index) = (turn * 31).checked_rem(candidates.len()) else { return Ok(false) };
         let index = candidates.len() - 1 - index;
         let is_accepted = self.offer(&candidates[index])?.is_none();
@@ -239,7 +242,7 @@ impl Attempt<'_, '_> {
             return Err(Failure::new("stopped"));
         }
         (self.request)(records)?;
-        self.sender.fruitless_attempts = 0;
+        self.sender.attempts_all_refused = 0;
         self.sender.last_accepted = records.last().map(|record| SavedRecord {
             seq: record.seq,
             json: record.json.into(),

@@ -1,4 +1,4 @@
-//! Words every TLS failure as a sentence that an operator can act on.
+//! Turns TLS errors into sentences that an operator can act on.
 
 use std::io;
 use std::sync::Arc;
@@ -33,7 +33,8 @@ pub fn explain(error: &(dyn std::error::Error + 'static), peer: &str) -> Option<
     if let Some(error) = error.downcast_ref() {
         return Some(sentence(error, peer));
     }
-    // The `source` of these two skips the error that they wrap.
+    // `io::Error` and `ureq::Error` skip the wrapped error in their `source`, so unwrap them by
+    // hand.
     let cause: &(dyn std::error::Error + 'static) =
         match (error.downcast_ref::<io::Error>(), error.downcast_ref()) {
             (Some(error), _) => error.get_ref()?,

@@ -27,13 +27,14 @@ use x509_parser::public_key::PublicKey;
 
 use super::explain::flaw;
 use super::host_name::{self, Match};
+use super::provider::provider;
 
 /// OpenSSL's security level for 112 bits: no SHA-1 or MD5 signature, and no RSA key below 2048 bits.
 const SECURITY_LEVEL: i32 = 2;
 /// Java's default limit. It bounds the work that a peer can cause before it is authenticated.
 const MAX_CHAIN_LENGTH: usize = 10;
 
-/// What the certificate's holder wants to be.
+/// The side of the connection that presents the certificate.
 #[derive(Clone, Copy)]
 pub(super) enum Role<'a> {
     Client,
@@ -74,7 +75,7 @@ impl TrustStore {
             anchors: issuers.roots,
             parsed: OnceLock::new(),
             subjects: all.subjects(),
-            algorithms: crate::outbound::provider().signature_verification_algorithms,
+            algorithms: provider().signature_verification_algorithms,
         })
     }
 
@@ -96,7 +97,7 @@ impl TrustStore {
         let chain = verdict.map_err(|_| CertificateError::BadEncoding)??;
         let Role::Server(name) = role else { return Ok(()) };
         match host_name::find(leaf, &name.to_str()) {
-            // OpenSSL holds a CN to name constraints only if it looks like a full host name.
+            // OpenSSL applies name constraints to a CN only if the CN looks like a full host name.
             Some(Match::CommonName(name))
                 if (name.contains('*') || !name.contains('.'))
                     && chain.iter().any(|der| has_name_constraints(der)) =>

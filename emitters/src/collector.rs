@@ -1,4 +1,5 @@
-//! What the `http` and `otlp` emitters share: their URL, their headers, and how an answer is quoted.
+//! What the `http` and `otlp` emitters share: validating the collector's URL, building request
+//! headers, and quoting a response without secrets.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -15,7 +16,8 @@ const LONGEST_QUOTE: usize = 300;
 /// Masking anything shorter would garble an answer's ordinary words.
 const SHORTEST_SECRET: usize = 5;
 
-/// No error quotes a header's value.
+/// The headers of a collector's requests. Their values can be secrets, so no error message quotes
+/// them.
 #[derive(Clone)]
 pub(crate) struct Headers {
     fixed: HeaderMap,

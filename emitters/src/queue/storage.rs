@@ -1,15 +1,17 @@
+//! The file operations that the queue needs, and their implementation in memory.
+
 use std::collections::HashMap;
 use std::io;
 
 use parking_lot::Mutex;
 
 /// Where the queue keeps its files.
-pub(crate) trait Volume: Send + Sync {
+pub(crate) trait Storage: Send + Sync {
     /// The name and length of each file.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
-    /// Makes an empty file, whatever had the name before.
+    /// Creates an empty file, replacing any file with that name.
     fn create(&self, name: &str) -> io::Result<()>;
-    /// Gives a file new content, all at once and for good.
+    /// Replaces a file's content atomically and durably.
     fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
     /// A failure may leave any part of `bytes` written.
     fn append(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
@@ -21,11 +23,11 @@ pub(crate) trait Volume: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
 }
 
-/// The volume of a proxy without a journal.
+/// The storage of a proxy without a journal.
 #[derive(Default)]
 pub(crate) struct Memory(Mutex<HashMap<String, Vec<u8>>>);
 
-impl Volume for Memory {
+impl Storage for Memory {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         Ok(self.0.lock().iter().map(|(name, bytes)| (name.clone(), bytes.len() as u64)).collect())
     }

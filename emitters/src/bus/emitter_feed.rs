@@ -1,4 +1,5 @@
-//! What the bus knows of one emitter: its position, its health and its gaps.
+//! The bus's state for one emitter: its position in the queue, its health, and the events that it
+//! has missed.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,12 +8,12 @@ use kwitness_events::{DropReason, Timestamp, chain};
 use parking_lot::Mutex;
 
 use super::health::Health;
-use crate::queue::{Bookmark, Gap, Position};
+use crate::queue::{Cursor, Gap, Position};
 use crate::{Batch, telemetry};
 
-pub(super) struct Outlet {
+pub(super) struct EmitterFeed {
     pub name: String,
-    pub bookmark: Mutex<Bookmark>,
+    pub cursor: Mutex<Cursor>,
     pub lag: metrics::Gauge,
     pub wants_reopening: AtomicBool,
     pub health: Health,
@@ -22,8 +23,8 @@ pub(super) struct Outlet {
     is_overrun: AtomicBool,
 }
 
-impl Outlet {
-    pub fn new(name: String, bookmark: Bookmark) -> Arc<Self> {
+impl EmitterFeed {
+    pub fn new(name: String, cursor: Cursor) -> Arc<Self> {
         telemetry::emitter_last_delivery(&name).increment(0);
         for counter in
             [telemetry::emitter_errors, telemetry::emitter_delivered, telemetry::emitter_dropped]
@@ -34,7 +35,7 @@ impl Outlet {
             lag: telemetry::emitter_lag(&name),
             health: Health::new(&name),
             name,
-            bookmark: Mutex::new(bookmark),
+            cursor: Mutex::new(cursor),
             wants_reopening: AtomicBool::new(false),
             retires_at: Mutex::default(),
             is_cancelled: AtomicBool::new(false),
@@ -43,11 +44,11 @@ impl Outlet {
     }
 
     pub fn position(&self) -> Position {
-        self.bookmark.lock().position
+        self.cursor.lock().position
     }
 
     pub fn has_unreported_gaps(&self) -> bool {
-        self.bookmark.lock().gaps.has_unreported()
+        self.cursor.lock().gaps.has_unreported()
     }
 
     pub fn has_delivered(&self, end: Position) -> bool {
@@ -56,31 +57,31 @@ impl Outlet {
 
     pub fn delivered(&self, batch: &Batch, count: u64, after: Position) {
         let last_digest = batch.last_line().map(|line| hex::encode(chain::digest(line)));
-        let mut bookmark = self.bookmark.lock();
-        bookmark.gaps.forget_reports_before(after);
-        (bookmark.position, bookmark.last_digest) = (after, last_digest);
-        drop(bookmark);
+        let mut cursor = self.cursor.lock();
+        cursor.gaps.forget_reports_before(after);
+        (cursor.position, cursor.last_digest) = (after, last_digest);
+        drop(cursor);
         telemetry::emitter_delivered(&self.name).increment(count);
         telemetry::emitter_last_delivery(&self.name).set(Timestamp::now().micros() as f64 / 1e6);
         self.health.delivered();
     }
 
-    /// Moves on to `to`, past `gaps`.
+    /// Advances the position to `to`, and records `gaps` as missed.
     pub fn skip(&self, gaps: Vec<Gap>, to: Position, reason: DropReason) {
-        let mut bookmark = self.bookmark.lock();
-        bookmark.gaps.lose_reports_before(to);
-        bookmark.position = bookmark.position.max(to);
+        let mut cursor = self.cursor.lock();
+        cursor.gaps.lose_reports_before(to);
+        cursor.position = cursor.position.max(to);
         for gap in gaps {
             telemetry::emitter_dropped(&self.name).increment(gap.len());
-            let preceding = bookmark.last_digest.take();
-            bookmark.gaps.add(gap, reason, preceding);
+            let preceding = cursor.last_digest.take();
+            cursor.gaps.add(gap, reason, preceding);
         }
     }
 
     pub fn set_overrun(&self, is_overrun: bool) {
         if !self.is_overrun.swap(is_overrun, Ordering::Relaxed) && is_overrun {
             tracing::error!(
-                "emitter {} is a full queue behind, and its oldest events are being dropped",
+                "emitter {} has fallen so far behind that the queue is full; its oldest events are being dropped",
                 self.name
             );
         }
@@ -90,7 +91,7 @@ impl Outlet {
         self.health.fault()
     }
 
-    /// Lets the emitter finish what comes before `mark`, and then stop.
+    /// Tells the emitter to stop once it has delivered everything before `mark`.
     pub fn retire_at(&self, mark: Position) {
         *self.retires_at.lock() = Some(mark);
     }

@@ -1,22 +1,24 @@
-//! The `events` and `format` keys, which work on every emitter.
+//! Wraps an emitter to apply its `events` and `format` keys, so that both work for every type of
+//! emitter.
 
 use std::sync::Arc;
 
 use kwitness_events::format::Format;
 use kwitness_events::{Fields, Kind, Stamp};
 
-use crate::batch::Shape;
+use crate::batch::Payloads;
 use crate::{Batch, Delivery, Emitter, Record};
 
-pub(crate) struct Shaped {
+pub(crate) struct FormattedEmitter {
     pub inner: Box<dyn Emitter>,
     pub name: String,
     pub events: Option<Vec<Kind>>,
     pub format: Option<Arc<dyn Format>>,
 }
 
-impl Shaped {
-    /// A subset still says when some of it is missing.
+impl FormattedEmitter {
+    /// Whether the emitter gets this event. It always gets the `EventsDropped` events about itself,
+    /// so that its output shows what is missing from it.
     fn takes(&self, record: &Record) -> bool {
         let (Some(kinds), Some(stamp)) = (&self.events, Stamp::of(record.json)) else {
             return true;
@@ -27,11 +29,11 @@ impl Shaped {
     }
 
     /// The events of `batch` that the emitter takes, in its format. `None` if there are none.
-    fn shape(&self, batch: &Batch, reject: &dyn Fn(&Record, &str)) -> Option<Batch> {
+    fn convert(&self, batch: &Batch, reject: &dyn Fn(&Record, &str)) -> Option<Batch> {
         let media_type =
             self.format.as_ref().map_or(batch.media_type(), |format| format.media_type());
-        let (mut lines, mut shape) =
-            (Vec::new(), Shape { seqs: Vec::new(), payloads: Vec::new(), media_type });
+        let (mut lines, mut formatted) =
+            (Vec::new(), Payloads { seqs: Vec::new(), payloads: Vec::new(), media_type });
         for record in batch.records().filter(|record| self.takes(record)) {
             let mut payload = Vec::new();
             match self.format.as_ref().map(|format| format.write(record.json, &mut payload)) {
@@ -41,38 +43,42 @@ impl Shaped {
                     reject(
                         &record,
                         &outcome.map_or_else(
-                            |error| format!("the format fails: {error}"),
+                            |error| {
+                                format!(
+                                    "the event cannot be converted to the emitter's format: {error}"
+                                )
+                            },
                             |()| "the format wrote a line break".into(),
                         ),
                     );
                     continue;
                 }
             }
-            for (all, one) in [(&mut lines, record.json), (&mut shape.payloads, &payload)] {
+            for (all, one) in [(&mut lines, record.json), (&mut formatted.payloads, &payload)] {
                 all.extend_from_slice(one);
                 all.push(b'\n');
             }
-            shape.seqs.push(record.seq);
+            formatted.seqs.push(record.seq);
         }
         Some(Batch {
             process: batch.process,
-            first_seq: *shape.seqs.first()?,
-            count: shape.seqs.len() as u64,
+            first_seq: *formatted.seqs.first()?,
+            count: formatted.seqs.len() as u64,
             lines,
-            shape: Some(shape),
+            formatted: Some(formatted),
             later: batch
                 .later
                 .as_ref()
-                .and_then(|later| self.shape(later, &|_, _| {}))
+                .and_then(|later| self.convert(later, &|_, _| {}))
                 .map(Box::new),
         })
     }
 }
 
-impl Emitter for Shaped {
+impl Emitter for FormattedEmitter {
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
-        let shaped = self.shape(batch, &|record, cause| delivery.reject(record, cause));
-        shaped.map_or(Ok(()), |shaped| self.inner.emit(&shaped, delivery))
+        let formatted = self.convert(batch, &|record, cause| delivery.reject(record, cause));
+        formatted.map_or(Ok(()), |formatted| self.inner.emit(&formatted, delivery))
     }
 
     fn reopen(&mut self) {

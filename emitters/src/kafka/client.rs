@@ -1,0 +1,14 @@
+//! Creates the librdkafka handle that the producer, the probe and topic look-ups work with.
+
+use anyhow::Context as _;
+use rdkafka::ClientConfig;
+use rdkafka::producer::ThreadedProducer;
+
+use super::acks::Acks;
+
+pub(super) type Client = ThreadedProducer<Acks>;
+
+pub(super) fn create(settings: &ClientConfig) -> anyhow::Result<Client> {
+    let acks = Acks::new(settings.get("client.id").unwrap_or_default());
+    settings.create_with_context(acks).context("cannot create the Kafka producer")
+}
