@@ -1,5 +1,16 @@
-//! Reads a trail back, from files, a journal, standard input or the audit topic.
+//! Reads an audit trail back from files, a journal, standard input or the audit topic.
+//!
+//! The crate has layers, each of which uses only those before it:
+//! - [`filter`] describes which events are wanted.
+//! - [`source`] extracts JSON lines from a source, and may skip those that cannot match.
+//! - [`rows`] turns lines into typed rows that are filtered, de-duplicated and optionally ordered.
+//! - [`query`] prints rows as a table, CSV or JSON.
+//!
+//! [`verify`] reads the lines of a source directly, because it checks their exact bytes.
 
+pub mod filter;
+mod header;
 pub mod query;
+pub mod rows;
 pub mod source;
 pub mod verify;

@@ -1,6 +1,8 @@
-//! `kwitness check`: syntax, then meaning, then the environment. It changes nothing.
+//! `kwitness check`: validates the configuration, and then tests the ports, brokers, journal and
+//! emitters that it names. It changes nothing.
 //!
-//! Each line says `ok`, `failed` or `not checked`. `ok` claims only what was really tried.
+//! Each line of output starts with `ok`, `failed` or `not checked`. `ok` is printed only for what
+//! was really tested.
 
 use std::collections::HashMap;
 use std::fs::{File, TryLockError};
@@ -11,8 +13,9 @@ use kwitness_config::VirtualCluster;
 use kwitness_emitters::{Finding, Prepared, Registry};
 use kwitness_events::text::printable;
 
-use super::source::SourceArgs;
-use super::{note, say};
+use super::config_args::SourceArgs;
+use super::output::{print_stderr, print_stdout};
+use super::runtime::block_on;
 use crate::gateway::{self, Cluster, Discovery};
 use crate::plan::Plan;
 
@@ -23,7 +26,8 @@ use crate::plan::Plan;
 pub(super) struct Args {
     #[command(flatten)]
     source: SourceArgs,
-    /// Bind no port and contact no broker or destination
+    /// Only validate the configuration. Do not bind ports or contact brokers and emitter
+    /// destinations
     #[arg(long)]
     offline: bool,
 }
@@ -31,14 +35,16 @@ pub(super) struct Args {
 pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
     let plan = Plan::load(&args.source.source(), registry, None)?;
     let config = &plan.config;
-    plan.warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+    plan.warnings
+        .iter()
+        .for_each(|warning| print_stderr(format_args!("warning: {}", printable(warning))));
     let mut report = Report::default();
-    report.say(format_args!("ok: the configuration is valid"));
+    report.print_stdout(format_args!("ok: the configuration is valid"));
     if args.offline {
         return report.finish();
     }
 
-    super::block_on(async {
+    block_on(async {
         let ports = gateway::bind_gateways(&plan.sites.gateways).and_then(|_| {
             gateway::bind(&config.management.listen).context("key management.listen")
         });
@@ -84,19 +90,19 @@ impl Report {
         let text = outcome.as_ref().map_or_else(|error| format!("{error:#}"), String::clone);
         let text = printable(&text);
         match outcome {
-            Ok(_) => self.say(format_args!("ok: {subject}: {text}")),
+            Ok(_) => self.print_stdout(format_args!("ok: {subject}: {text}")),
             Err(error) if error.is::<NotChecked>() => {
-                self.say(format_args!("not checked: {subject}: {text}"));
+                self.print_stdout(format_args!("not checked: {subject}: {text}"));
             }
             Err(_) => {
                 self.failures += 1;
-                note(format_args!("failed: {subject}: {text}"));
+                print_stderr(format_args!("failed: {subject}: {text}"));
             }
         }
     }
 
-    fn say(&mut self, line: std::fmt::Arguments) {
-        if let Err(error) = say(line) {
+    fn print_stdout(&mut self, line: std::fmt::Arguments) {
+        if let Err(error) = print_stdout(line) {
             self.output_error = Some(error);
         }
     }
@@ -109,7 +115,9 @@ impl Report {
 
 fn check_emitter(emitter: &Prepared, plan: &Plan) -> anyhow::Result<String> {
     if plan.is_through_own_gateway(emitter) {
-        bail!(NotChecked("it goes through this proxy's own gateway, which is not running".into()));
+        bail!(NotChecked(
+            "it connects through this proxy's own gateway, which is not running".into()
+        ));
     }
     match emitter.inspect(&plan.context)? {
         Finding::Usable => Ok("usable".into()),

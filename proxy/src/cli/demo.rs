@@ -1,4 +1,4 @@
-//! `kwitness demo`: librdkafka's mock cluster, the real proxy, and real clients.
+//! `kwitness demo`: runs the real proxy and real clients against librdkafka's mock cluster.
 
 use std::io::IsTerminal;
 use std::net::TcpListener;
@@ -14,13 +14,13 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
-use super::note;
-use super::run::StopSignals;
+use super::output::print_stderr;
+use super::runtime::{StopSignals, block_on};
 use crate::plan::Plan;
 use crate::server::Server;
 
 const PAYMENTS: usize = 10;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -60,7 +60,7 @@ audit:
     );
     let plan = Plan::load(&Source::text(config), registry, None)?;
 
-    super::block_on(async {
+    block_on(async {
         let mut stop = StopSignals::listen()?;
         let server = Server::start(plan).await?;
         let address = gateway.clone();
@@ -68,7 +68,7 @@ audit:
         if traffic.is_ok() && !args.once {
             server.flush().await;
             let program = std::env::args().next().unwrap_or_default();
-            note(format_args!(
+            print_stderr(format_args!(
                 "
 The demo is running. Every request through it shows above. Press Ctrl-C to stop.
 
@@ -107,7 +107,7 @@ fn sample_traffic(gateway: &str) -> anyhow::Result<()> {
         config
     };
 
-    note(format_args!("-- checkout writes {PAYMENTS} records to payments"));
+    print_stderr(format_args!("-- checkout writes {PAYMENTS} records to payments"));
     let producer: BaseProducer = client("checkout").create()?;
     for number in 1..=PAYMENTS {
         let payment = format!("payment {number}");
@@ -115,16 +115,16 @@ fn sample_traffic(gateway: &str) -> anyhow::Result<()> {
             .send(BaseRecord::<(), _>::to("payments").payload(&payment))
             .map_err(|(error, _)| error)?;
     }
-    producer.flush(PATIENCE)?;
+    producer.flush(TIMEOUT)?;
     drop(producer);
 
-    note(format_args!("-- billing reads them, then asks for salaries and is denied"));
+    print_stderr(format_args!("-- billing reads them, then asks for salaries and is denied"));
     let consumer: BaseConsumer =
         client("billing").set("group.id", "billing").set("enable.auto.commit", "false").create()?;
     let mut partitions = TopicPartitionList::new();
     partitions.add_partition_offset("payments", 0, Offset::Beginning)?;
     consumer.assign(&partitions)?;
-    let (mut received, deadline) = (0, Instant::now() + PATIENCE);
+    let (mut received, deadline) = (0, Instant::now() + TIMEOUT);
     while received < PAYMENTS {
         ensure!(
             Instant::now() < deadline,
@@ -132,6 +132,6 @@ fn sample_traffic(gateway: &str) -> anyhow::Result<()> {
         );
         received += usize::from(consumer.poll(Duration::from_millis(100)).transpose()?.is_some());
     }
-    consumer.fetch_metadata(Some("salaries"), PATIENCE)?;
+    consumer.fetch_metadata(Some("salaries"), TIMEOUT)?;
     Ok(())
 }

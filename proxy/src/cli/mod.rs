@@ -1,11 +1,17 @@
 //! The command line. Events and results go to stdout, diagnostics to stderr.
+//!
+//! To add a command, write a module with its `Args` and its function. Then add a variant to
+//! `Command` below, and its arm in [`main`].
 
 mod check;
+mod config_args;
 mod demo;
+mod output;
 mod query;
 mod run;
-mod source;
-mod trail;
+mod runtime;
+mod trail_args;
+mod usage;
 mod verify;
 
 use std::io::Write;
@@ -13,6 +19,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use kwitness_emitters::Registry;
+
+use self::output::{print_stderr, print_stdout};
+use self::usage::Usage;
 
 /// A Kafka proxy that records who connected, what they were allowed, and which offsets they touched.
 #[derive(Parser)]
@@ -34,21 +43,22 @@ Exit codes: 0 success, 1 failure, 2 bad usage or configuration.";
 
 #[derive(Subcommand)]
 enum Command {
-    /// Show the proxy at work on an embedded cluster, with sample traffic
+    /// Run the proxy with an embedded mock cluster and sample traffic
     Demo(demo::Args),
-    /// Run the proxy. SIGTERM drains and flushes; SIGHUP reloads
+    /// Run the proxy. SIGTERM shuts it down gracefully, and SIGHUP reloads the configuration
     Run(run::Args),
-    /// Validate a configuration, then what it points at
+    /// Validate a configuration, and test its ports, brokers and emitters
     Check(check::Args),
-    /// Write a signing key to PATH, and its public half to PATH.pub
+    /// Generate a key pair for signing the trail: the private key in PATH, the public key in
+    /// PATH.pub
     Keygen { path: std::path::PathBuf },
-    /// Prove that a trail is whole and untouched
+    /// Verify that an audit trail is complete and has not been altered
     Verify(verify::Args),
-    /// Answer who did what, from a trail
+    /// Search an audit trail for who did what
     Query(query::Args),
-    /// Print the completions for a shell
+    /// Print the completion script for a shell
     Completions { shell: clap_complete::Shell },
-    /// Print a JSON Schema
+    /// Print the JSON Schema of the events or of the configuration
     Schema { of: Schema },
 }
 
@@ -71,10 +81,10 @@ pub fn main(registry: Registry) -> ExitCode {
         Command::Verify(args) => verify::verify(args),
         Command::Check(args) => check::check(args, &registry),
         Command::Schema { of: Schema::Events } => {
-            say(format_args!("{:#}", kwitness_events::schema::events()))
+            print_stdout(format_args!("{:#}", kwitness_events::schema::events()))
         }
         Command::Schema { of: Schema::Config } => {
-            say(format_args!("{:#}", kwitness_config::schema()))
+            print_stdout(format_args!("{:#}", kwitness_config::schema()))
         }
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
@@ -85,7 +95,10 @@ pub fn main(registry: Registry) -> ExitCode {
         // The reader, such as `head`, has what it wanted.
         return ExitCode::SUCCESS;
     }
-    note(format_args!("error: {}", kwitness_events::text::printable(&format!("{error:#}"))));
+    print_stderr(format_args!(
+        "error: {}",
+        kwitness_events::text::printable(&format!("{error:#}"))
+    ));
     ExitCode::from(if error.is::<kwitness_config::Error>() || error.is::<Usage>() { 2 } else { 1 })
 }
 
@@ -93,34 +106,4 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "kwitness", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
-}
-
-/// An argument that clap cannot judge is wrong.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Usage(String);
-
-fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(key, value)| (key.trim().into(), value.trim().into()))
-        .ok_or("expected KEY=VALUE")
-}
-
-/// A line on stdout. Unlike `println!`, it does not panic when stdout is closed.
-fn say(line: std::fmt::Arguments) -> anyhow::Result<()> {
-    Ok(writeln!(std::io::stdout(), "{line}")?)
-}
-
-/// A line on stderr.
-fn note(line: std::fmt::Arguments) {
-    let _ = writeln!(std::io::stderr(), "{line}");
-}
-
-/// Runs `task` on the runtime that accepts connections and serves the management port.
-fn block_on<T>(task: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(task);
-    // A name lookup that hangs must not hold the exit.
-    runtime.shutdown_background();
-    outcome
 }

@@ -1,3 +1,5 @@
+//! `kwitness query`: turns the flags into a filter, and prints the answer.
+
 use std::io::{BufWriter, IsTerminal};
 use std::path::{Path, PathBuf};
 
@@ -8,8 +10,9 @@ use kwitness_events::{Action, Kind, Timestamp, schema};
 use kwitness_trail::query::{Answer, Filter, Peer, Query, Style};
 use uuid::Uuid;
 
-use super::trail::{TrailArgs, time};
-use super::{Usage, note};
+use super::output::print_stderr;
+use super::trail_args::{TrailArgs, time};
+use super::usage::Usage;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -22,48 +25,51 @@ use super::{Usage, note};
   Who deleted this topic?
     kwitness query --topic payments --action deleteTopic kafka://audit-1:9092/kwitness-audit")]
 pub(super) struct Args {
-    /// A proven identity, with or without User:. * and ? are wildcards
+    /// Only events of this principal. The prefix User: is optional, and * and ? are wildcards
     #[arg(long = "principal", value_name = "NAME")]
     principals: Vec<String>,
-    /// * and ? are wildcards
+    /// Only events about this topic. * and ? are wildcards
     #[arg(long = "topic", value_name = "NAME")]
     topics: Vec<String>,
-    /// A topic's id, as kafka-topics.sh --describe prints it or as the trail spells it
+    /// Only events with this topic id, given as kafka-topics.sh --describe prints it or as a UUID
     #[arg(long = "topic-id", value_name = "ID", value_parser = topic_id, allow_hyphen_values = true)]
     topic_ids: Vec<Uuid>,
+    /// Only events about this partition
     #[arg(long)]
     partition: Option<i32>,
-    /// Reads, writes and deletions that cover this offset
+    /// Only reads, writes and deletions that cover this offset
     #[arg(long)]
     offset: Option<i64>,
-    /// Event names, separated by commas
+    /// Only these events, separated by commas
     #[arg(long = "event", value_name = "NAME", value_delimiter = ',', value_parser = event)]
     events: Vec<String>,
-    /// Kinds of change, such as deleteTopic
+    /// Only these admin actions, such as deleteTopic, separated by commas
     #[arg(long = "action", value_name = "NAME", value_delimiter = ',', value_parser = action)]
     actions: Vec<String>,
-    /// A session id, or its start
+    /// Only events of this session. A prefix of the id is enough
     #[arg(long, value_name = "ID")]
     session: Option<String>,
-    /// The client's address, with or without a port, or its network
+    /// Only events from this client IP address, IP:PORT or network, such as 10.0.0.0/8
     #[arg(long = "peer", value_name = "ADDRESS")]
     peers: Vec<Peer>,
-    /// The file of audit.pseudonyms.keyFile. --principal and --peer then find pseudonyms too
+    /// The key file from audit.pseudonyms.keyFile. With it, --principal and --peer also match their
+    /// pseudonyms
     #[arg(long, value_name = "FILE")]
     pseudonym_key: Option<PathBuf>,
-    /// A time such as 2026-12-20T09:15:00Z, a date, or a length of time before now such as 12h
+    /// The start of the period: a time such as 2026-12-20T09:15:00Z, a date, or a duration before
+    /// now such as 12h
     #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<Timestamp>,
-    /// Like --since. A date means the midnight that it starts with
+    /// The end of the period, in the same forms as --since. A date means 00:00 UTC on that day
     #[arg(long, value_name = "TIME", value_parser = time)]
     until: Option<Timestamp>,
-    /// [default: table on a terminal, else json]
+    /// The output format [default: table on a terminal, else json]
     #[arg(long, value_enum, ignore_case = true)]
     format: Option<Format>,
-    /// One row for each principal, topic, partition and event, with merged offsets
+    /// Print one row for each principal, topic, partition and kind of event, with merged offsets
     #[arg(long)]
     summary: bool,
-    /// Print events as they are read, as for `tail -f`
+    /// Print each event as soon as it is read, without sorting. Use it with a pipe from `tail -f`
     #[arg(long, conflicts_with = "summary")]
     unsorted: bool,
     #[command(flatten)]
@@ -170,23 +176,23 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         _ => Answer::Events,
     };
     let mut query = Query::new(
-        filter,
+        filter.clone(),
         answer,
         style,
         BufWriter::with_capacity(1 << 18, std::io::stdout().lock()),
     )
     .with_topic_ids(args.topic_ids);
-    args.trail.read(&mut query)?;
+    args.trail.read(&filter, &mut query)?;
     let remarks = query.remarks();
     let outcome = query.finish()?;
     outcome
         .warnings
         .iter()
-        .for_each(|warning| note(format_args!("warning: {}", printable(warning))));
-    remarks.notes.iter().for_each(|remark| note(format_args!("{}", printable(remark))));
+        .for_each(|warning| print_stderr(format_args!("warning: {}", printable(warning))));
+    remarks.notes.iter().for_each(|remark| print_stderr(format_args!("{}", printable(remark))));
     if outcome.matches == 0 && args.pseudonym_key.is_some() {
-        note(format_args!(
-            "note: a key other than the one that the trail was written with finds nothing either"
+        print_stderr(format_args!(
+            "note: a wrong --pseudonym-key also finds nothing; it must be the key that the trail was written with"
         ));
     }
     remarks.failure.map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))

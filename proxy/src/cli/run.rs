@@ -1,7 +1,10 @@
-use kwitness_emitters::Registry;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+//! `kwitness run`: runs the proxy until SIGTERM or SIGINT, and reloads it on SIGHUP.
 
-use super::source::SourceArgs;
+use kwitness_emitters::Registry;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::config_args::SourceArgs;
+use super::runtime::{StopSignals, block_on};
 use crate::plan::Plan;
 use crate::server::Server;
 
@@ -19,7 +22,7 @@ pub(super) fn run(args: Args, registry: &Registry) -> anyhow::Result<()> {
     let source = args.source.source();
     let plan = Plan::load(&source, registry, None)?;
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    super::block_on(async {
+    block_on(async {
         let (mut stop, mut hangup) = (StopSignals::listen()?, signal(SignalKind::hangup())?);
         let mut server = Server::start(plan).await?;
         loop {
@@ -35,20 +38,4 @@ pub(super) fn run(args: Args, registry: &Registry) -> anyhow::Result<()> {
         anyhow::ensure!(server.stop().await, "stopped with events undelivered");
         Ok(())
     })
-}
-
-/// SIGTERM and SIGINT. They are caught before the proxy starts, so an early one is not fatal.
-pub(super) struct StopSignals(Signal, Signal);
-
-impl StopSignals {
-    pub fn listen() -> std::io::Result<Self> {
-        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
-    }
-
-    pub async fn received(&mut self) {
-        tokio::select! {
-            _ = self.0.recv() => {}
-            _ = self.1.recv() => {}
-        }
-    }
 }

@@ -19,8 +19,7 @@ use memchr::memmem;
 use regex::bytes::Regex;
 
 use super::envelope::{self, Object};
-use super::json::{self, Members, ObjectScanner, Scanned};
-use super::lines::LONGEST;
+use super::json::{self, LONGEST, Members, ObjectScanner, Scanned};
 use super::prefix::{self, Prefix};
 use super::{Notice, Sink};
 
@@ -125,8 +124,8 @@ impl<'a, S: Sink> Extractor<'a, S> {
         }
     }
 
-    /// Offers the start, or a further part, of a very long line. It is taken if the line is a JSON
-    /// array, which can then be of any length.
+    /// Takes the next part of a very long line if that line is a JSON array, so that an array can
+    /// be of any length. Returns whether it took the part.
     pub fn part_of_array(&mut self, part: &[u8]) -> bool {
         let starts_array = || {
             let rest = tidy(part).trim_ascii_start().strip_prefix(b"[");
@@ -159,8 +158,9 @@ impl<'a, S: Sink> Extractor<'a, S> {
         }
         let key = (layer, stream.to_vec());
         let mut line = self.parts.remove(&key).unwrap_or_default();
-        // A process that died in the middle of an event must not take its successor's first one with
-        // it. This holds only after an event: the rest of a diagnostic can be a client's text.
+        // If a process died in the middle of an event, do not join the next process's first event
+        // to the remains. This applies only when the unfinished line is an event, because the
+        // continuation of a diagnostic could be text that a client forged.
         if starts_like_event(&line) && starts_like_event(part) {
             self.not_an_event(&std::mem::take(&mut line), layer);
         }
@@ -311,7 +311,8 @@ impl<'a, S: Sink> Extractor<'a, S> {
         }
     }
 
-    /// Of the lines that tell most about a source, the first describes it.
+    /// Updates what the source seems to hold. A more informative kind of content replaces a less
+    /// informative one, and within a kind the first description stays.
     fn saw(&mut self, contents: Contents) {
         if std::mem::discriminant(&contents) != std::mem::discriminant(&self.contents) {
             self.contents = self.contents.max(contents);

@@ -3,7 +3,8 @@
 
 use serde::de::IgnoredAny;
 
-use super::lines::LONGEST;
+/// The most that is kept of one line or one JSON object. It is far more than any event needs.
+pub(super) const LONGEST: usize = 16 << 20;
 
 /// Collects one outermost object at a time. Between objects it accepts only white space and the
 /// punctuation of an array, so neither an inner object nor a string can come out as an object.

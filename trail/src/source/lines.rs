@@ -5,10 +5,9 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use super::Sink;
 use super::decode::{Decoded, decode};
 use super::extract::{Contents, Extractor};
+use super::json::LONGEST;
 
 const CHUNK: usize = 1 << 20;
-/// Far longer than any event. More than this of one line, or of one JSON object, is not kept.
-pub(super) const LONGEST: usize = 16 << 20;
 
 /// Finds out what a file in a folder holds, by reading up to its first event.
 pub(super) fn probe(input: impl Read) -> io::Result<Contents> {

@@ -1,11 +1,27 @@
-//! Where a trail is read from.
+//! The places that a trail is read from. A [`Source`] gives each event to a [`Sink`] as one JSON
+//! line.
+//!
+//! [`Source::read_filtered`] lets a source skip events, under these rules:
+//! - It skips no event that could match the filter.
+//! - It skips no process event, no `AdminChange`, and no event that is sampled for ordering.
+//!   `is_context_event` in `header.rs` defines these.
+//! - It reports what it skips through [`Sink::skipped`], and delivers the events on both sides of
+//!   that range.
+//! - A skipped range does not span the filter's `since` or `until`.
+//!
+//! A reader can therefore still tell skipped events from missing ones. A journal can keep these
+//! rules, because each of its frames is a checksummed run of consecutive events. Log files and the
+//! audit topic cannot tell which events a part of them holds without reading it, so they skip
+//! nothing.
 
 mod decode;
 mod envelope;
 mod extract;
+mod journal;
 mod json;
 mod lines;
 mod prefix;
+mod sink;
 #[cfg(test)]
 mod tests;
 mod topic;
@@ -13,10 +29,11 @@ mod topic;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use kwitness_events::Timestamp;
 
 use self::extract::Contents;
+pub use self::sink::{Notice, Sink, Skipped};
 pub use self::topic::Topic;
+use crate::filter::Filter;
 
 #[derive(Clone, Debug)]
 pub enum Source {
@@ -26,59 +43,9 @@ pub enum Source {
     Topic(Topic),
 }
 
-/// Receives what the sources hold.
-pub trait Sink {
-    /// The next file, journal or stream begins. In an ordered one, events stand as they were emitted.
-    fn begin(&mut self, name: &str, is_ordered: bool);
-
-    /// One line, without its line break. Returns whether to go on.
-    fn line(&mut self, line: &[u8]) -> bool;
-
-    /// A last line that has no line break, and so may have been cut off.
-    fn last_line(&mut self, line: &[u8]) {
-        self.line(line);
-    }
-
-    /// The topic has lost its oldest records, so events up to this time may be missing.
-    fn expired_until(&mut self, _time: Timestamp) {}
-
-    /// A part of the source cannot be read.
-    fn damage(&mut self, what: String);
-
-    /// A file in a folder was passed over.
-    fn passed_over(&mut self, _path: &Path) {}
-
-    /// What follows comes from this line of the file. A line can hold several events, or a part of one.
-    fn at_line(&mut self, _number: u64) {}
-
-    /// The source holds something that is not an event.
-    fn notice(&mut self, notice: Notice) {
-        match notice {
-            Notice::OtherOutput => {}
-            Notice::NotAnEvent { text, .. } => drop(self.line(text)),
-            Notice::NoEvents(what) | Notice::UnreadableFile(what) => self.damage(what),
-        }
-    }
-}
-
-/// What a source holds besides events.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Notice<'a> {
-    /// A line that is to be expected in a shared log: one of the proxy's diagnostics, or the output
-    /// of another program.
-    OtherOutput,
-    /// A line that does not belong in a trail, or an event that cannot be read.
-    NotAnEvent { text: &'a [u8], may_hold_event: bool },
-    /// The source that has just ended is not empty, yet gave no event. The text names it, and says
-    /// what it seems to be.
-    NoEvents(String),
-    /// The same for a file in a folder, if it may hold events in a form that cannot be read.
-    UnreadableFile(String),
-}
-
 impl Source {
-    /// `properties` are for the consumer of a `kafka://` source.
+    /// Parses a path, `-` for standard input, or `kafka://HOST:PORT/TOPIC`. `properties` are
+    /// librdkafka properties for the consumer of a topic.
     pub fn parse(text: &str, properties: &[(String, String)]) -> Result<Self, String> {
         match text.strip_prefix("kafka://") {
             Some(rest) => Topic::parse(rest, properties).map(Self::Topic),
@@ -87,7 +54,17 @@ impl Source {
         }
     }
 
+    /// Gives every event of the source to `sink`.
     pub fn read(&self, sink: &mut impl Sink) -> anyhow::Result<()> {
+        self.read_filtered(&Filter::default(), sink)
+    }
+
+    /// Gives `sink` at least the events that match `filter`. The source may skip others, under the
+    /// rules in [this module's description](self), but the sink must still apply the filter itself.
+    pub fn read_filtered(&self, filter: &Filter, sink: &mut impl Sink) -> anyhow::Result<()> {
+        if sink.is_done() {
+            return Ok(());
+        }
         let name = match self {
             Self::Path(path) => path.display().to_string(),
             Self::Stdin => "standard input".into(),
@@ -95,7 +72,9 @@ impl Source {
         };
         let contents = match self {
             Self::Path(path) if !path.is_dir() => read_file(path, sink),
-            Self::Path(path) if kwitness_emitters::is_journal(path) => read_journal(path, sink),
+            Self::Path(path) if kwitness_emitters::is_journal(path) => {
+                journal::read(path, filter, sink)
+            }
             Self::Path(path) => read_folder(path, sink),
             Self::Stdin => {
                 sink.begin(&name, false);
@@ -123,18 +102,6 @@ fn read_file(path: &Path, sink: &mut impl Sink) -> anyhow::Result<Contents> {
     Ok(lines::read(file, sink)?)
 }
 
-fn read_journal(path: &Path, sink: &mut impl Sink) -> anyhow::Result<Contents> {
-    let name = path.display().to_string();
-    sink.begin(&name, true);
-    let damaged = kwitness_emitters::read_journal(path, |lines| {
-        lines.split_inclusive(|&byte| byte == b'\n').all(|line| sink.line(&line[..line.len() - 1]))
-    })?;
-    if damaged > 0 {
-        sink.damage(format!("{name}: {damaged} bytes of the journal are damaged"));
-    }
-    Ok(Contents::Events)
-}
-
 fn read_folder(path: &Path, sink: &mut impl Sink) -> anyhow::Result<Contents> {
     const OTHER_FILES: Contents =
         Contents::OtherText("a folder of other files; folders inside it are not searched");
@@ -145,6 +112,9 @@ fn read_folder(path: &Path, sink: &mut impl Sink) -> anyhow::Result<Contents> {
     files.sort();
     let mut of_folder = Contents::Nothing;
     for file in &files {
+        if sink.is_done() {
+            break;
+        }
         let name = || file.display().to_string();
         let contents = match file.is_file() {
             true => std::fs::File::open(file).and_then(lines::probe).with_context(name)?,

@@ -75,7 +75,7 @@ fn compressed_files_are_read_whole_and_their_damage_is_reported() {
 #[test]
 fn an_array_on_one_line_may_be_longer_than_any_line() {
     let long = event_with(1, "x".repeat(100_000).into()).to_string();
-    let count = lines::LONGEST / long.len() + 30;
+    let count = super::json::LONGEST / long.len() + 30;
     let found = read(format!("[{}]\n{}\n", vec![&*long; count].join(","), event(2)));
     assert_eq!((found.events.len(), found.unreadable), (count + 1, 0));
     assert!(found.events[..count].iter().all(|event| *event == long));

@@ -1,4 +1,5 @@
-//! Reads an audit topic from its start to where it ends now. It joins no group and commits nothing.
+//! Reads an audit topic from its earliest offsets to the end offsets that it has when reading
+//! starts. The consumer joins no group and commits no offsets.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -15,7 +16,7 @@ use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 use super::Sink;
 use super::extract::{Contents, Extractor};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const BROKER_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
 pub struct Topic {
@@ -31,19 +32,19 @@ impl std::fmt::Display for Topic {
 }
 
 impl std::fmt::Debug for Topic {
-    /// The properties can hold a password.
+    /// Omits the properties, which can contain a password.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{self}")
     }
 }
 
-/// The latest reason that librdkafka gave for not getting through.
+/// The latest connection error that librdkafka reported.
 #[derive(Default)]
-struct Trouble(Mutex<Option<String>>);
+struct LastError(Mutex<Option<String>>);
 
-impl ConsumerContext for Trouble {}
+impl ConsumerContext for LastError {}
 
-impl ClientContext for Trouble {
+impl ClientContext for LastError {
     fn error(&self, error: KafkaError, reason: &str) {
         if let (Ok(mut latest), false) =
             (self.0.lock(), error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown))
@@ -53,7 +54,7 @@ impl ClientContext for Trouble {
     }
 }
 
-type Reader = BaseConsumer<Trouble>;
+type Reader = BaseConsumer<LastError>;
 
 impl Topic {
     pub(super) fn parse(text: &str, properties: &[(String, String)]) -> Result<Self, String> {
@@ -70,7 +71,8 @@ impl Topic {
         let ranges = self.ranges(&reader)?;
         sink.begin(&self.to_string(), false);
 
-        // Each partition expires by itself, so the trail is whole only from the latest of their starts.
+        // Retention deletes from each partition separately, so the trail is complete only from the
+        // latest of their first records.
         for (&partition, range) in ranges.iter().filter(|(_, range)| range.start > 0) {
             let mut start = Timestamp::now();
             self.each_record(
@@ -112,12 +114,12 @@ impl Topic {
             .set("bootstrap.servers", &self.servers)
             .set("enable.auto.commit", "false")
             .set("enable.partition.eof", "true");
-        Ok(config.set("auto.offset.reset", "earliest").create_with_context(Trouble::default())?)
+        Ok(config.set("auto.offset.reset", "earliest").create_with_context(LastError::default())?)
     }
 
     fn ranges(&self, reader: &Reader) -> anyhow::Result<HashMap<i32, std::ops::Range<i64>>> {
         let metadata = reader
-            .fetch_metadata(Some(&self.name), PATIENCE)
+            .fetch_metadata(Some(&self.name), BROKER_TIMEOUT)
             .map_err(|error| explain(reader, error))?;
         let Some(topic) = metadata.topics().first() else {
             bail!("the cluster does not list the topic")
@@ -127,7 +129,7 @@ impl Topic {
         }
         let range = |id| {
             reader
-                .fetch_watermarks(&self.name, id, PATIENCE)
+                .fetch_watermarks(&self.name, id, BROKER_TIMEOUT)
                 .map(|(low, high)| (id, low..high))
                 .map_err(|error| explain(reader, error))
         };
@@ -168,7 +170,9 @@ impl Topic {
                 {
                     return Err(error.into());
                 }
-                _ if stalled_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE * 2 => {
+                _ if stalled_since.get_or_insert_with(Instant::now).elapsed()
+                    > BROKER_TIMEOUT * 2 =>
+                {
                     return Err(explain(reader, last_error));
                 }
                 Some(Err(error)) => last_error = error,
@@ -180,8 +184,8 @@ impl Topic {
 }
 
 fn explain(reader: &Reader, error: KafkaError) -> anyhow::Error {
-    // Reasons arrive through the consumer's queue.
+    // librdkafka delivers its error callbacks only while the consumer is polled.
     (0..20).for_each(|_| drop(reader.poll(Duration::from_millis(5))));
-    let trouble = reader.context().0.lock().ok().and_then(|mut latest| latest.take());
-    trouble.map_or(error.into(), |reason| anyhow!(reason))
+    let last_error = reader.context().0.lock().ok().and_then(|mut latest| latest.take());
+    last_error.map_or(error.into(), |reason| anyhow!(reason))
 }

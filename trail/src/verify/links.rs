@@ -1,17 +1,23 @@
-//! Judges the events that are there: their links, and the seals over them.
+//! Checks the hash chain and the signatures of the events that are present.
+//!
+//! Starting at each valid checkpoint, it follows `prev` backwards and marks events as sealed for as
+//! long as the digests match. A `ProxyStartup` continues the chain into the previous process, and
+//! an `EventsDropped` continues it across a gap. A link that does not match is reported as an
+//! alteration.
 
 use uuid::Uuid;
 
-use super::gather::{Print, Slot, Statement};
+use super::collect::{ChainEvent, Fingerprint, Slot};
 use super::{Flaw, Verifier};
 
-/// An event elsewhere in the trail, and the print that a statement says it has.
-fn anchor(slot: Slot, statement: &Statement) -> Option<(Uuid, u64, Print)> {
-    match *statement {
-        Statement::Startup { previous: Some((process, seq)), .. } => {
+/// The earlier event that a `ProxyStartup` or an `EventsDropped` links to: its process, its `seq`,
+/// and the fingerprint that it must have.
+fn anchor(slot: Slot, chain_event: &ChainEvent) -> Option<(Uuid, u64, Fingerprint)> {
+    match *chain_event {
+        ChainEvent::Startup { previous: Some((process, seq)), .. } => {
             Some((process, seq, slot.prev?))
         }
-        Statement::Gap { process, first, preceding, .. } => {
+        ChainEvent::Gap { process, first, preceding, .. } => {
             Some((process, first.checked_sub(1)?, preceding?))
         }
         _ => None,
@@ -19,21 +25,22 @@ fn anchor(slot: Slot, statement: &Statement) -> Option<(Uuid, u64, Print)> {
 }
 
 impl Verifier {
-    /// Of lines with the same `seq`, the one that the next event names, or that is a good seal, stays.
-    pub(super) fn settle_conflicts(&mut self) {
+    /// Reports different lines with the same `seq`. Of those, it keeps the one that the next event
+    /// links to, or that is a valid checkpoint.
+    pub(super) fn resolve_conflicts(&mut self) {
         let mut conflicts = Vec::new();
         for (&id, process) in &mut self.processes {
-            for (seq, rivals) in std::mem::take(&mut process.rivals).into_iter().rev() {
+            for (seq, conflicting) in std::mem::take(&mut process.conflicting).into_iter().rev() {
                 let named = process.get(seq + 1).and_then(|next| next.prev);
-                let is_seal = |print| {
+                let is_seal = |fingerprint| {
                     matches!(
-                        self.statements.get(&print),
-                        Some((.., Statement::Seal { fault: None, .. }))
+                        self.chain_events.get(&fingerprint),
+                        Some((.., ChainEvent::Seal { fault: None, .. }))
                     )
                 };
-                if let Some(genuine) = rivals
+                if let Some(genuine) = conflicting
                     .into_iter()
-                    .find(|rival| named == Some(rival.print) || is_seal(rival.print))
+                    .find(|other| named == Some(other.fingerprint) || is_seal(other.fingerprint))
                 {
                     *process.slot(seq) = Some(genuine);
                 }
@@ -48,22 +55,21 @@ impl Verifier {
     /// Marks every event that a good seal reaches: back along the chain, across declared gaps, and
     /// into earlier processes.
     pub(super) fn follow_seals(&mut self) {
-        let good_seals = self
-            .standing()
-            .into_iter()
-            .filter(|(.., statement)| matches!(statement, Statement::Seal { fault: None, .. }));
+        let good_seals = self.accepted_chain_events().into_iter().filter(|(.., chain_event)| {
+            matches!(chain_event, ChainEvent::Seal { fault: None, .. })
+        });
         let mut starts: Vec<_> =
-            good_seals.map(|(process, seq, slot, _)| (process, seq, slot.print)).collect();
+            good_seals.map(|(process, seq, slot, _)| (process, seq, slot.fingerprint)).collect();
         while let Some((id, mut seq, mut wanted)) = starts.pop() {
             let Some(process) = self.processes.get_mut(&id) else { continue };
             while let Some(slot) =
-                process.get(seq).filter(|slot| slot.print == wanted && !slot.is_sealed)
+                process.get(seq).filter(|slot| slot.fingerprint == wanted && !slot.is_sealed)
             {
                 *process.slot(seq) = Some(Slot { is_sealed: true, ..slot });
                 starts.extend(
-                    self.statements
-                        .get(&slot.print)
-                        .and_then(|(.., statement)| anchor(slot, statement)),
+                    self.chain_events
+                        .get(&slot.fingerprint)
+                        .and_then(|(.., chain_event)| anchor(slot, chain_event)),
                 );
                 let Some(prev) = slot.prev else { break };
                 (seq, wanted) = (seq - 1, prev);
@@ -79,7 +85,7 @@ impl Verifier {
                 .zip(process.events().skip(1))
                 .filter(|((seq, _), (next, _))| seq + 1 == *next);
             for ((seq, slot), (next_seq, next)) in
-                pairs.filter(|((_, slot), (_, next))| next.prev != Some(slot.print))
+                pairs.filter(|((_, slot), (_, next))| next.prev != Some(slot.fingerprint))
             {
                 // A sealed event is as it was written, so the fault is in the one that names it.
                 broken.insert((
@@ -88,13 +94,13 @@ impl Verifier {
                 ));
             }
         }
-        for (own, own_seq, slot, statement) in self.standing() {
-            if let Some((id, seq, print)) = anchor(slot, statement)
+        for (own, own_seq, slot, chain_event) in self.accepted_chain_events() {
+            if let Some((id, seq, fingerprint)) = anchor(slot, chain_event)
                 && let Some(found) = self
                     .processes
                     .get(&id)
                     .and_then(|process| process.get(seq))
-                    .filter(|found| found.print != print)
+                    .filter(|found| found.fingerprint != fingerprint)
             {
                 broken.insert(if found.is_sealed && !slot.is_sealed {
                     (own, own_seq)
@@ -106,7 +112,8 @@ impl Verifier {
         while let Some((id, first)) = broken.pop_first() {
             let last = (first..).find(|seq| !broken.remove(&(id, seq + 1))).unwrap_or(first);
             let process = &self.processes[&id];
-            // Whoever edits an event can also mend the links after it, as far as the break.
+            // Whoever edits an event can recompute the links after it, so the edit may be in any
+            // unsealed event before the break.
             let unproven = (1..first)
                 .rev()
                 .take_while(|seq| process.get(*seq).is_some_and(|slot| !slot.is_sealed))
@@ -119,15 +126,15 @@ impl Verifier {
     }
 
     pub(super) fn check_seals(&mut self) {
-        let (mut findings, standing) =
-            (Vec::<(Flaw, Uuid, (u64, u64), String)>::new(), self.standing());
-        for &(id, seq, _, statement) in &standing {
-            match (statement, findings.last_mut()) {
+        let (mut findings, accepted) =
+            (Vec::<(Flaw, Uuid, (u64, u64), String)>::new(), self.accepted_chain_events());
+        for &(id, seq, _, chain_event) in &accepted {
+            match (chain_event, findings.last_mut()) {
                 (
-                    Statement::Seal { fault: Some(Flaw::WrongKey), .. },
+                    ChainEvent::Seal { fault: Some(Flaw::WrongKey), .. },
                     Some((Flaw::WrongKey, same, range, _)),
                 ) if *same == id => range.1 = seq,
-                (Statement::Seal { fault: Some(flaw), first_seq, key, .. }, _) => {
+                (ChainEvent::Seal { fault: Some(flaw), first_seq, key, .. }, _) => {
                     let detail = match flaw {
                         Flaw::WrongKey => {
                             format!("sealed with the key {key}, which is not one of those given")
@@ -140,9 +147,12 @@ impl Verifier {
             }
         }
         for (&id, process) in &self.processes {
-            let own: Vec<_> = standing.iter().filter(|(other, ..)| *other == id).collect();
-            let signs = own.iter().any(|(.., statement)| {
-                matches!(statement, Statement::Seal { .. } | Statement::Startup { signs: true, .. })
+            let own: Vec<_> = accepted.iter().filter(|(other, ..)| *other == id).collect();
+            let signs = own.iter().any(|(.., chain_event)| {
+                matches!(
+                    chain_event,
+                    ChainEvent::Seal { .. } | ChainEvent::Startup { signs: true, .. }
+                )
             });
             let tail: Vec<_> = process
                 .events()
@@ -156,12 +166,15 @@ impl Verifier {
             };
             let shutdown = own
                 .iter()
-                .find(|(.., statement)| matches!(statement, Statement::Shutdown))
+                .find(|(.., chain_event)| matches!(chain_event, ChainEvent::Shutdown))
                 .map(|(_, seq, ..)| *seq);
-            let interval = own.iter().rev().find_map(|(_, _, slot, statement)| match statement {
-                Statement::Seal { interval_micros, .. } if slot.is_sealed => Some(*interval_micros),
-                _ => None,
-            });
+            let interval =
+                own.iter().rev().find_map(|(_, _, slot, chain_event)| match chain_event {
+                    ChainEvent::Seal { interval_micros, .. } if slot.is_sealed => {
+                        Some(*interval_micros)
+                    }
+                    _ => None,
+                });
             let why = match (shutdown, interval) {
                 _ if !signs && self.options.keys.is_empty()
                     || findings
@@ -172,11 +185,12 @@ impl Verifier {
                 }
                 (Some(shutdown), _) if shutdown < first => continue,
                 (Some(_), _) => "the process shut down, but its last seal is missing",
-                // What expiry leaves of a process may lack its seals, which are all in one partition.
+                // Checkpoints all go to one partition of the audit topic, so retention can delete
+                // them before the events that they seal.
                 (_, None) if process.expired_through.is_some() && !self.options.whole => continue,
                 (_, None) => "no seal covers any event of this process",
                 (_, Some(interval)) if newest.saturating_sub(oldest) > interval => {
-                    "these span more than the interval between seals"
+                    "no checkpoint seals these events, although they span more than the checkpoint interval"
                 }
                 _ if self.options.whole => "no seal covers these yet",
                 _ => continue,

@@ -1,42 +1,39 @@
-//! Proves a trail whole, or says where it is not. `docs/verification.md` has the rules.
+//! Verifies that a trail is complete and unaltered, or reports where it is not.
+//! `docs/verification.md` specifies the rules.
 //!
-//! Lines are first gathered, in any order, into a few bytes for each event. Then the chain is judged.
+//! There are two phases. While the sources are read, `collect` reduces each line to a few bytes:
+//! fingerprints of the line and of its `prev`. Lines may come in any order and more than once.
+//! [`Verifier::finish`] then checks the hash chain and the signatures (`links`), the missing events
+//! (`gaps`), and the order of lines within each file (`order`).
+//!
+//! Invariants:
+//! - An event counts as sealed only if an unbroken chain leads to it from a valid checkpoint.
+//! - In a signed trail, an `EventsDropped` excuses a gap only if it is sealed itself.
+//! - A duplicate line, a crash and an expired start are not reported as tampering.
 
-mod gather;
-mod holes;
+mod collect;
+mod finding;
+mod gaps;
 mod links;
+mod options;
 mod order;
 mod report;
 #[cfg(test)]
 mod tests;
 
-use kwitness_events::Timestamp;
-use kwitness_events::chain::PublicKey;
-
-pub use self::gather::Verifier;
-pub use self::report::{Finding, Flaw, ProcessSummary, Report};
-
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    /// The keys whose seals count. Without any, each seal is only checked against its own key.
-    pub keys: Vec<PublicKey>,
-    /// Also fail where the trail starts late or ends open.
-    pub whole: bool,
-    /// Files may hold events in any order, as a dump of a topic does.
-    pub any_order: bool,
-    /// Events up to this time may be missing.
-    pub since: Option<Timestamp>,
-    /// Only this emitter's declared gaps count.
-    pub emitter: Option<String>,
-}
+pub use self::collect::Verifier;
+pub use self::finding::{Finding, Flaw};
+pub use self::options::Options;
+pub use self::report::{ProcessSummary, Report};
 
 impl Verifier {
+    /// Checks everything that has been read.
     pub fn finish(mut self) -> Report {
-        self.settle_conflicts();
+        self.resolve_conflicts();
         self.follow_seals();
         self.check_links();
         self.check_seals();
-        self.check_holes();
+        self.check_gaps();
         self.check_order();
         self.into_report()
     }

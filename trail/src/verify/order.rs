@@ -1,39 +1,40 @@
-//! Finds lines that stand out of their order in a file.
+//! Finds lines that were moved within a file.
 
 use std::collections::BTreeMap;
 
 use uuid::Uuid;
 
-use super::gather::Stretch;
+use super::collect::SeqRange;
 use super::{Flaw, Verifier};
 
-/// More stretches out of order than this mean that the file never had an order.
+/// The most moved ranges that are reported for one file. With more than this, the file was probably
+/// never in order.
 const MAX_LISTED: usize = 5;
 
-/// A stretch, with the processes of its journal numbered through as one.
+/// A range of events, renumbered so that all processes of one journal form a single sequence.
 #[derive(Clone, Copy)]
 struct Span {
     first: u64,
     last: u64,
-    stretch: Stretch,
+    range: SeqRange,
 }
 
 impl Verifier {
     pub(super) fn check_order(&mut self) {
         let numbering = self.numbering();
-        for (source, stretches) in std::mem::take(&mut self.layouts) {
+        for (source, ranges) in std::mem::take(&mut self.file_orders) {
             let mut chains = BTreeMap::<Uuid, Vec<Span>>::new();
-            for stretch in stretches {
+            for range in ranges {
                 let (chain, offset) =
-                    numbering.get(&stretch.process).copied().unwrap_or((stretch.process, 0));
+                    numbering.get(&range.process).copied().unwrap_or((range.process, 0));
                 let span = Span {
-                    first: offset.saturating_add(stretch.first),
-                    last: offset.saturating_add(stretch.last),
-                    stretch,
+                    first: offset.saturating_add(range.first),
+                    last: offset.saturating_add(range.last),
+                    range,
                 };
                 chains.entry(chain).or_default().push(span);
             }
-            for Stretch { process, first, last } in
+            for SeqRange { process, first, last } in
                 chains.values().flat_map(|spans| moved(spans)).take(MAX_LISTED)
             {
                 self.find(
@@ -48,13 +49,13 @@ impl Verifier {
 
     /// For each process of a journal: the journal, and the number of its events before that process.
     fn numbering(&self) -> BTreeMap<Uuid, (Uuid, u64)> {
-        let succession = self.succession();
+        let restarts = self.restarts();
         let mut in_order: Vec<_> =
-            succession.places.iter().map(|(process, place)| (*place, *process)).collect();
+            restarts.places.iter().map(|(process, place)| (*place, *process)).collect();
         in_order.sort();
         let mut counts = BTreeMap::<Uuid, u64>::new();
         let number = |((journal, _), id): ((Uuid, u64), Uuid)| {
-            let length = succession
+            let length = restarts
                 .stated_ends
                 .get(&id)
                 .copied()
@@ -66,9 +67,10 @@ impl Verifier {
     }
 }
 
-/// After a crash an emitter goes back and repeats itself. A step back is that if the lines were in
-/// the file before, or if they run on to where it had got.
-fn moved(spans: &[Span]) -> Vec<Stretch> {
+/// The ranges that are out of order. A step backwards can also be an emitter redelivering after a
+/// crash. It is taken as that if the file had the lines before, or if they continue up to the
+/// highest event so far.
+fn moved(spans: &[Span]) -> Vec<SeqRange> {
     let (mut found, mut highest, mut seen) = (Vec::new(), 0, Vec::<(u64, u64)>::new());
     for (index, span) in spans.iter().enumerate() {
         let runs_to = spans[index + 1..].iter().try_fold(span.last, |last, next| {
@@ -77,11 +79,12 @@ fn moved(spans: &[Span]) -> Vec<Stretch> {
         let is_repeat =
             || seen.iter().any(|(first, last)| *first <= span.first && span.last <= *last);
         if runs_to.unwrap_or_else(|last| last) < highest && !is_repeat() {
-            // Either these came late or the ones before came early; the fewer are named.
+            // Either this range came late or the previous one came early. Report the shorter of the
+            // two.
             let early = spans[index - 1];
             let is_early =
                 early.first > span.last && early.last - early.first < span.last - span.first;
-            found.push(if is_early { early.stretch } else { span.stretch });
+            found.push(if is_early { early.range } else { span.range });
             highest = span.last;
             if found.len() >= MAX_LISTED {
                 break;

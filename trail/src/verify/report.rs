@@ -1,34 +1,11 @@
-//! What verification found, for people and for programs.
+//! The result of verification, as data and as text.
 
 use std::fmt;
 
 use kwitness_events::text::printable;
 use uuid::Uuid;
 
-use super::Verifier;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Flaw {
-    Altered,
-    Removed,
-    Inserted,
-    Moved,
-    WrongKey,
-    Unsealed,
-    /// A line that is no event.
-    Foreign,
-    Unreadable,
-    /// The trail starts late or ends open, and it was to be whole.
-    Incomplete,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Finding {
-    pub flaw: Flaw,
-    /// The process, and the first and last `seq`.
-    pub events: Option<(Uuid, u64, u64)>,
-    pub detail: String,
-}
+use super::{Finding, Flaw, Verifier};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ProcessSummary {
@@ -43,7 +20,7 @@ pub struct ProcessSummary {
 
 #[derive(Clone, Debug)]
 pub struct Report {
-    /// The earliest first. Empty when the trail is sound.
+    /// The defects, earliest first. It is empty if the trail verifies.
     pub findings: Vec<Finding>,
     pub processes: Vec<ProcessSummary>,
     /// Declared gaps, expiry, and what was passed over.
@@ -56,7 +33,7 @@ pub struct Report {
 
 impl Verifier {
     pub(super) fn into_report(mut self) -> Report {
-        let succession = self.succession();
+        let restarts = self.restarts();
         let mut in_order: Vec<_> = self.processes.iter().collect();
         in_order.sort_by_key(|(_, process)| process.earliest);
         let summaries = in_order.iter().map(|&(&id, process)| ProcessSummary {
@@ -69,7 +46,7 @@ impl Verifier {
                 .find(|(_, slot)| slot.is_sealed)
                 .map(|(seq, _)| seq),
             unsealed: process.events().filter(|(_, slot)| !slot.is_sealed).count() as u64,
-            ending: match (succession.own_ends.contains_key(&id), succession.stated_ends.get(&id)) {
+            ending: match (restarts.own_ends.contains_key(&id), restarts.stated_ends.get(&id)) {
                 (true, _) => "shut down cleanly",
                 (false, Some(end)) if *end == process.last_seq() => "crashed",
                 (false, Some(_)) => "its end is missing",
@@ -85,7 +62,7 @@ impl Verifier {
 
         let loose = |flaw, detail: String| Finding { flaw, events: None, detail };
         if let more @ 1.. = self.unlisted_foreign_lines() {
-            self.findings.push(loose(Flaw::Foreign, format!("{more} more lines are no events")));
+            self.findings.push(loose(Flaw::Foreign, format!("{more} more lines are not events")));
         }
         if let count @ 1.. = self.other_lines {
             self.notes
@@ -94,8 +71,10 @@ impl Verifier {
         if events == 0 {
             self.findings.push(loose(Flaw::Incomplete, "there are no events to verify".into()));
         }
-        self.notes.extend(self.horizon.map(|horizon| {
-            format!("expired: events up to {horizon} may be missing, and are not checked for gaps")
+        self.notes.extend(self.expired_until.map(|expired_until| {
+            format!(
+                "expired: events up to {expired_until} may be missing, and are not checked for gaps"
+            )
         }));
         let rank = |id| processes.iter().position(|summary: &ProcessSummary| summary.process == id);
         self.findings.sort_by_key(|finding| {
@@ -113,26 +92,6 @@ impl Verifier {
             repeats: self.repeats,
             is_authenticated: !self.options.keys.is_empty(),
         }
-    }
-}
-
-impl fmt::Display for Finding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let flaw = match self.flaw {
-            Flaw::WrongKey => "wrong key".into(),
-            Flaw::Foreign => "altered or inserted".into(),
-            other => format!("{other:?}").to_lowercase(),
-        };
-        match self.events {
-            Some((process, first, last)) if first == last => {
-                write!(f, "{flaw}: event {first} of process {process}: ")
-            }
-            Some((process, first, last)) => {
-                write!(f, "{flaw}: events {first} to {last} of process {process}: ")
-            }
-            None => write!(f, "{flaw}: "),
-        }?;
-        f.write_str(&printable(&self.detail))
     }
 }
 
@@ -155,7 +114,7 @@ impl fmt::Display for Report {
             0 if self.is_authenticated => write!(f, "OK: {events} events, {repeats} repeats"),
             0 => write!(
                 f,
-                "OK: {events} events, {repeats} repeats. Without --key this shows no more than that the trail agrees with itself"
+                "OK: {events} events, {repeats} repeats. Without --key this shows only that the trail is consistent, not who wrote it"
             ),
             count => write!(f, "FAILED: {count} findings in {events} events"),
         }

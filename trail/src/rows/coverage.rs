@@ -1,11 +1,17 @@
-//! Knows which events have been read, to drop repeats and to warn of what is missing.
+//! Tracks which events have been read, in order to drop duplicates and to warn of gaps and crashes.
+//!
+//! Each process numbers its events from 1 without gaps, so one bit for each `seq` shows both what
+//! is repeated and what is missing, in whatever order the events arrive. Events that are missing
+//! before the first one read are taken to have expired, unless an `EventsDropped` declares them. A
+//! warning is given only if the gap or crash can affect the period of the query.
 
 use std::collections::BTreeMap;
 
-use kwitness_events::{Fields, Timestamp};
+use kwitness_events::{Fields, Kind, Timestamp};
 use uuid::Uuid;
 
-use super::Place;
+use crate::header::{Header, is_clock_sample};
+use crate::source::Skipped;
 
 const PAGE: u64 = 4096;
 const MAX_WARNINGS: usize = 10;
@@ -14,6 +20,7 @@ pub(super) struct Coverage {
     period: [Option<Timestamp>; 2],
     period_text: [Option<String>; 2],
     processes: BTreeMap<Uuid, Process>,
+    /// The gaps from `EventsDropped` events: the process, the first and last `seq`, and the reason.
     declared: Vec<(Uuid, u64, u64, String)>,
     expired_until: Option<Timestamp>,
 }
@@ -22,11 +29,15 @@ pub(super) struct Coverage {
 struct Process {
     /// One bit for each `seq`.
     seen: BTreeMap<u64, [u64; PAGE as usize / 64]>,
-    /// The wall clock at its start. No event is stamped before it happened, so the latest estimate is the best.
+    /// The estimated wall-clock time at which the process started, which is an event's timestamp
+    /// minus its age. An event is emitted some time after its timestamp, so the highest estimate is
+    /// the best.
     start_micros: Option<i64>,
-    /// The last event before the period, and the first after it.
+    /// The highest `seq` among the events before the period.
     before: u64,
+    /// The lowest `seq` among the events after the period.
     after: Option<u64>,
+    /// The `seq` and timestamp of the last event.
     last: (u64, Vec<u8>),
     last_age_micros: u64,
     startup: Option<Startup>,
@@ -57,62 +68,64 @@ impl Coverage {
         }
     }
 
-    pub fn is_interested_in(place: Place) -> bool {
-        matches!(place.event, "ProxyStartup" | "EventsDropped")
+    /// Whether [`Self::see`] needs the event's fields as well as its header.
+    pub fn needs_fields(header: &Header) -> bool {
+        header.is(Kind::ProxyStartup) || header.is(Kind::EventsDropped)
     }
 
-    /// Returns whether the event is new.
-    pub fn see(&mut self, place: Place, fields: Option<&Fields>) -> bool {
-        let (process, seq) = (self.processes.entry(place.process).or_default(), place.seq);
+    /// Marks events as present that a source has skipped.
+    pub fn see_skipped(&mut self, Skipped { process, seqs }: Skipped) {
+        let seen = &mut self.processes.entry(process).or_default().seen;
+        for word in seqs.start() / 64..=seqs.end() / 64 {
+            let first = word * 64;
+            let (low, high) = (seqs.start().saturating_sub(first), (seqs.end() - first).min(63));
+            seen.entry(first / PAGE).or_insert([0; _])[(first % PAGE / 64) as usize] |=
+                u64::MAX << low & u64::MAX >> (63 - high);
+        }
+    }
+
+    /// Records an event. Returns false if it has been seen before.
+    pub fn see(&mut self, header: &Header, fields: Option<&Fields>) -> bool {
+        let (process, seq) = (self.processes.entry(header.process).or_default(), header.seq);
         let word =
             &mut process.seen.entry(seq / PAGE).or_insert([0; _])[(seq % PAGE / 64) as usize];
         if std::mem::replace(word, *word | 1 << (seq % 64)) & 1 << (seq % 64) != 0 {
             return false;
         }
-        if seq % 256 == 1
-            || process.start_micros.is_none()
-            || place.event == "ClientAccept" && seq < PAGE
-        {
+        if process.start_micros.is_none() || is_clock_sample(header.kind, seq) {
             process.start_micros = process.start_micros.max(
-                time(place.timestamp)
-                    .map(|time| time.micros().saturating_sub_unsigned(place.age_micros)),
+                header.time().map(|time| time.micros().saturating_sub_unsigned(header.age_micros)),
             );
         }
         match self.period_text.each_ref().map(|time| time.as_deref().map(str::as_bytes)) {
-            [Some(since), _] if place.timestamp < since => process.before = process.before.max(seq),
-            [_, Some(until)] if place.timestamp > until => {
+            [Some(since), _] if header.timestamp < since => {
+                process.before = process.before.max(seq)
+            }
+            [_, Some(until)] if header.timestamp > until => {
                 process.after = Some(process.after.map_or(seq, |after| after.min(seq)))
             }
             _ => {}
         }
         if seq > process.last.0 {
-            (process.last.0, process.last_age_micros) = (seq, place.age_micros);
-            place.timestamp.clone_into(&mut process.last.1);
+            (process.last.0, process.last_age_micros) = (seq, header.age_micros);
+            header.timestamp.clone_into(&mut process.last.1);
         }
-        match (place.event, fields) {
-            ("ProxyCleanShutdown", _) => process.has_shut_down = true,
-            ("ProxyStartup", Some(event)) => {
-                process.startup = Some(Startup {
-                    time: time(place.timestamp).unwrap_or_default(),
-                    instance: event.instance_name.to_string(),
-                    previous: event.previous_process_uuid.parse().ok(),
-                    follows_crash: &*event.previous_shutdown == "crash",
-                    has_journal: !event.previous_shutdown.is_empty(),
-                });
-            }
-            (
-                "EventsDropped",
-                Some(event @ Fields { first_seq: Some(first), last_seq: Some(last), .. }),
-            ) => {
-                let why = format!("emitter {} dropped them: {}", &*event.emitter, &*event.reason);
-                self.declared.push((
-                    event.dropped_process_uuid.parse().unwrap_or(place.process),
-                    *first,
-                    *last,
-                    why,
-                ));
-            }
-            _ => {}
+        process.has_shut_down |= header.is(Kind::ProxyCleanShutdown);
+        let Some(event) = fields else { return true };
+        if header.is(Kind::ProxyStartup) {
+            process.startup = Some(Startup {
+                time: header.time().unwrap_or_default(),
+                instance: event.instance_name.to_string(),
+                previous: event.previous_process_uuid.parse().ok(),
+                follows_crash: &*event.previous_shutdown == "crash",
+                has_journal: !event.previous_shutdown.is_empty(),
+            });
+        } else if header.is(Kind::EventsDropped)
+            && let Some((first, last)) = event.first_seq.zip(event.last_seq)
+        {
+            let why = format!("emitter {} dropped them: {}", &*event.emitter, &*event.reason);
+            let of = event.dropped_process_uuid.parse().unwrap_or(header.process);
+            self.declared.push((of, first, last, why));
         }
         true
     }
@@ -121,7 +134,8 @@ impl Coverage {
         self.expired_until = self.expired_until.max(Some(time));
     }
 
-    /// When each process started. Whatever the clock said, one ends before its successor on the journal.
+    /// When each process started. If the wall clock was set back, the times are adjusted so that a
+    /// process ends before the next one on the same journal starts.
     pub fn starts(&self) -> BTreeMap<Uuid, i64> {
         let own =
             |(id, process): (&Uuid, &Process)| (*id, process.start_micros.unwrap_or_default());
@@ -130,7 +144,7 @@ impl Coverage {
             self.processes.get_key_value(&self.processes[id].startup.as_ref()?.previous?)
         };
         for mut next in self.processes.keys() {
-            // Forged events could name each other in a circle.
+            // Bound the loop, because forged events could name each other as predecessors.
             for _ in 0..self.processes.len() {
                 let Some((id, process)) = previous(next) else { break };
                 let latest =
@@ -183,7 +197,8 @@ impl Coverage {
             });
             let mut previous = None::<u64>;
             pages.chain(declared_ends(id)).filter_map(move |seq| {
-                // A trail that starts late has expired, unless a gap is declared there.
+                // Events before the first one present count as expired, unless a gap is declared
+                // for them.
                 let is_declared_head =
                     || self.declared.iter().any(|(of, first, ..)| *of == id && *first < seq);
                 let first = previous.map_or_else(

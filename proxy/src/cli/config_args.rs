@@ -6,15 +6,19 @@ use kwitness_config::Source;
 use kwitness_emitters::kafka::DEFAULT_TOPIC;
 use serde_json::json;
 
+use super::usage::key_and_value;
+
 #[derive(clap::Args)]
 pub(super) struct SourceArgs {
     /// The configuration file, in YAML or JSON
     #[arg(short, long, value_name = "FILE", required_unless_present = "bootstrap")]
     config: Option<PathBuf>,
-    /// The brokers to stand in front of. With a file, those of its first virtual cluster
+    /// The bootstrap servers of the Kafka cluster. With --config, this replaces those of the first
+    /// virtual cluster
     #[arg(long, value_name = "HOST:PORT")]
     bootstrap: Option<String>,
-    /// Where clients connect. Brokers get the 32 ports after it [default: 127.0.0.1:9192]
+    /// The address that clients bootstrap from. The brokers get the next 32 ports [default:
+    /// 127.0.0.1:9192]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
     /// The host that clients are told to connect to [default: the address they connected to]
@@ -26,15 +30,16 @@ pub(super) struct SourceArgs {
     /// Names this proxy in every event
     #[arg(long, value_name = "NAME")]
     instance_name: Option<String>,
-    /// Send events here too: stdout, a path, kafka://HOST:PORT/TOPIC, or an emitter in YAML
+    /// Add a destination for events: stdout, a file path, kafka://HOST:PORT/TOPIC, or an emitter in
+    /// YAML
     #[arg(long, value_name = "DESTINATION")]
     audit_output: Vec<String>,
-    /// A level for what no rule matches, or a rule in YAML to go before the file's, as in
-    /// '{events: [Read], level: none}'
+    /// The audit level for events that no rule matches, or a rule in YAML that is checked before
+    /// those in the file, such as '{events: [Read], level: none}'
     #[arg(long, value_name = "LEVEL|RULE")]
     audit_policy: Vec<String>,
-    /// Set any key, as in audit.coalesce.offsets=0s
-    #[arg(long, value_name = "KEY=VALUE", value_parser = super::key_and_value)]
+    /// Set any configuration key, as in audit.coalesce.offsets=0s
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
 }
 

@@ -1,4 +1,4 @@
-//! Reduces each line to what verification needs of it.
+//! The first phase of verification, which reduces each line to the few bytes that the checks need.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -6,24 +6,28 @@ use std::hash::{BuildHasher, RandomState};
 use foldhash::HashMap;
 use hex::FromHex;
 use kwitness_events::chain::{self, Digest};
-use kwitness_events::{Body, Line, Lineage, Stamp, Timestamp};
+use kwitness_events::{Body, Kind, Line, Lineage, Stamp, Timestamp};
 use uuid::Uuid;
 
 use super::{Finding, Flaw, Options};
 use crate::source::{Notice, Sink};
 
+/// The events that describe the chain itself. Any other event is only a link in it.
+const CHAIN_EVENTS: [Kind; 4] =
+    [Kind::ProxyStartup, Kind::ProxyCleanShutdown, Kind::Checkpoint, Kind::EventsDropped];
 const PAGE: u64 = 128;
-/// More foreign lines than this are counted, not listed.
+/// The most lines that are reported one by one for not being events. Further ones are only counted.
 const MAX_LISTED: u64 = 20;
 
-/// A digest cut to 64 bits under a key that this run chose at random, so that no one who edits the
-/// trail beforehand can aim at a collision.
-pub(super) type Print = u64;
+/// A line's SHA-256 digest, hashed down to 64 bits to save memory. The hash key is random for each
+/// run, so someone who edits the trail beforehand cannot construct a collision.
+pub(super) type Fingerprint = u64;
 
+/// What is kept of one event.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Slot {
-    pub print: Print,
-    pub prev: Option<Print>,
+    pub fingerprint: Fingerprint,
+    pub prev: Option<Fingerprint>,
     pub age_micros: u64,
     pub is_sealed: bool,
 }
@@ -31,10 +35,10 @@ pub(super) struct Slot {
 #[derive(Default)]
 pub(super) struct Process {
     pages: BTreeMap<u64, Box<[Option<Slot>]>>,
-    /// Further lines that claim a `seq` which already has one.
-    pub rivals: BTreeMap<u64, Vec<Slot>>,
+    /// Lines that have the same `seq` as a different line that was read earlier.
+    pub conflicting: BTreeMap<u64, Vec<Slot>>,
     pub earliest: Option<[u8; 27]>,
-    /// The highest `seq` among the events from before the horizon of expiry.
+    /// The highest `seq` among the events that are old enough for their neighbours to have expired.
     pub expired_through: Option<u64>,
 }
 
@@ -66,8 +70,8 @@ impl Process {
     }
 }
 
-/// What an event says about the trail itself.
-pub(super) enum Statement {
+/// What a start-up, a shutdown, a checkpoint or an `EventsDropped` says about the chain.
+pub(super) enum ChainEvent {
     Startup {
         lineage: Lineage,
         previous: Option<(Uuid, u64)>,
@@ -87,34 +91,35 @@ pub(super) enum Statement {
         process: Uuid,
         first: u64,
         last: u64,
-        preceding: Option<Print>,
+        preceding: Option<Fingerprint>,
     },
 }
 
 /// Consecutive events of one process, as they stand in an ordered source.
 #[derive(Clone, Copy)]
-pub(super) struct Stretch {
+pub(super) struct SeqRange {
     pub process: Uuid,
     pub first: u64,
     pub last: u64,
 }
 
-/// Give it every source, then call [`Self::finish`].
+/// Verifies a trail. Read every source into it, then call [`Self::finish`].
 pub struct Verifier {
     pub(super) options: Options,
     pub(super) processes: BTreeMap<Uuid, Process>,
-    /// By the line's print, with its process and `seq`.
-    pub(super) statements: HashMap<Print, (Uuid, u64, Statement)>,
-    /// For each ordered source, its name and its stretches.
-    pub(super) layouts: Vec<(String, Vec<Stretch>)>,
+    /// The chain events by the fingerprint of their line, each with its process and `seq`.
+    pub(super) chain_events: HashMap<Fingerprint, (Uuid, u64, ChainEvent)>,
+    /// For each ordered source, its name and the ranges of events in the order in which it holds
+    /// them.
+    pub(super) file_orders: Vec<(String, Vec<SeqRange>)>,
     pub(super) findings: Vec<Finding>,
     pub(super) notes: Vec<String>,
     pub(super) repeats: u64,
-    pub(super) horizon: Option<String>,
-    printer: RandomState,
+    pub(super) expired_until: Option<String>,
+    hasher: RandomState,
     source: String,
     is_ordered: bool,
-    /// Counts the lines given, for a source that does not say where they stand.
+    /// Counts the lines received, for a source that does not report line numbers.
     line_number: u64,
     located_line: Option<u64>,
     foreign_lines: u64,
@@ -127,15 +132,15 @@ pub struct Verifier {
 impl Verifier {
     pub fn new(options: Options) -> Self {
         Self {
-            horizon: options.since.map(|since| since.to_string()),
+            expired_until: options.since.map(|since| since.to_string()),
             options,
             processes: BTreeMap::new(),
-            statements: HashMap::default(),
-            layouts: Vec::new(),
+            chain_events: HashMap::default(),
+            file_orders: Vec::new(),
             findings: Vec::new(),
             notes: Vec::new(),
             repeats: 0,
-            printer: RandomState::new(),
+            hasher: RandomState::new(),
             source: String::new(),
             is_ordered: false,
             line_number: 0,
@@ -146,14 +151,19 @@ impl Verifier {
         }
     }
 
-    /// The statements of the lines that hold their places, in the order of the trail.
-    pub(super) fn standing(&self) -> Vec<(Uuid, u64, Slot, &Statement)> {
-        let standing = self.statements.iter().filter_map(|(print, (process, seq, statement))| {
-            let slot =
-                self.processes.get(process)?.get(*seq).filter(|slot| slot.print == *print)?;
-            Some((*process, *seq, slot, statement))
-        });
-        let mut all: Vec<_> = standing.collect();
+    /// The chain events, ordered by process and `seq`, without those that lost a conflict over
+    /// their `seq`.
+    pub(super) fn accepted_chain_events(&self) -> Vec<(Uuid, u64, Slot, &ChainEvent)> {
+        let accepted =
+            self.chain_events.iter().filter_map(|(fingerprint, (process, seq, chain_event))| {
+                let slot = self
+                    .processes
+                    .get(process)?
+                    .get(*seq)
+                    .filter(|slot| slot.fingerprint == *fingerprint)?;
+                Some((*process, *seq, slot, chain_event))
+            });
+        let mut all: Vec<_> = accepted.collect();
         all.sort_by_key(|(process, seq, ..)| (*process, *seq));
         all
     }
@@ -172,24 +182,24 @@ impl Verifier {
         });
     }
 
-    fn print(&self, digest: &Digest) -> Print {
-        self.printer.hash_one(digest)
+    fn fingerprint(&self, digest: &Digest) -> Fingerprint {
+        self.hasher.hash_one(digest)
     }
 
     fn take(&mut self, line: &[u8], stamp: Stamp) {
-        let prev = chain::prev_of(line).map(|prev| self.print(&prev));
+        let prev = chain::prev_of(line).map(|prev| self.fingerprint(&prev));
         let slot = Slot {
-            print: self.print(&chain::digest(line)),
+            fingerprint: self.fingerprint(&chain::digest(line)),
             prev,
             age_micros: stamp.age_micros,
             is_sealed: false,
         };
-        if let Some((_, stretches)) = self.layouts.last_mut().filter(|_| self.is_ordered) {
-            match stretches.last_mut() {
+        if let Some((_, ranges)) = self.file_orders.last_mut().filter(|_| self.is_ordered) {
+            match ranges.last_mut() {
                 Some(last) if last.process == stamp.process && last.last + 1 == stamp.seq => {
                     last.last = stamp.seq
                 }
-                _ => stretches.push(Stretch {
+                _ => ranges.push(SeqRange {
                     process: stamp.process,
                     first: stamp.seq,
                     last: stamp.seq,
@@ -200,70 +210,74 @@ impl Verifier {
         if process.earliest.is_none_or(|earliest| *stamp.timestamp < earliest) {
             process.earliest = Some(*stamp.timestamp);
         }
-        if self.horizon.as_ref().is_some_and(|horizon| &stamp.timestamp[..] <= horizon.as_bytes()) {
+        if self
+            .expired_until
+            .as_ref()
+            .is_some_and(|expired_until| &stamp.timestamp[..] <= expired_until.as_bytes())
+        {
             process.expired_through = process.expired_through.max(Some(stamp.seq));
         }
         match process.slot(stamp.seq) {
             Some(known) if *known == slot => return self.repeats += 1,
-            Some(_) => process.rivals.entry(stamp.seq).or_default().push(slot),
+            Some(_) => process.conflicting.entry(stamp.seq).or_default().push(slot),
             empty => *empty = Some(slot),
         }
-        if matches!(
-            stamp.event,
-            "ProxyStartup" | "ProxyCleanShutdown" | "Checkpoint" | "EventsDropped"
-        ) && let Some(statement) = self.statement(line, stamp)
+        if Kind::from_name(stamp.event).is_some_and(|kind| CHAIN_EVENTS.contains(&kind))
+            && let Some(chain_event) = self.chain_event(line, stamp)
         {
-            self.statements.insert(slot.print, (stamp.process, stamp.seq, statement));
+            self.chain_events.insert(slot.fingerprint, (stamp.process, stamp.seq, chain_event));
         }
     }
 
-    /// A line that does not parse says nothing; the chain will show that it was altered.
-    fn statement(&mut self, line: &[u8], stamp: Stamp) -> Option<Statement> {
-        Some(match serde_json::from_slice::<Line>(line).ok()?.body {
-            Body::ProxyStartup(startup) => {
-                if startup.chain_version != chain::VERSION {
-                    let detail = format!(
-                        "the chain has format version {}, and this release reads version {}",
-                        startup.chain_version,
-                        chain::VERSION
-                    );
-                    self.find(Flaw::Unreadable, stamp.process, (stamp.seq, stamp.seq), detail);
-                }
-                let previous = startup.previous_process_uuid.zip(startup.previous_last_seq);
-                Statement::Startup {
-                    lineage: startup.lineage,
-                    previous,
-                    signs: startup.public_key.is_some(),
-                }
+    /// Parses a chain event. One that does not parse is ignored here, and the hash chain will show
+    /// that it was altered.
+    fn chain_event(&mut self, line: &[u8], stamp: Stamp) -> Option<ChainEvent> {
+        let body = serde_json::from_slice::<Line>(line).ok()?.body;
+        Some(if let Body::ProxyStartup(startup) = body {
+            if startup.chain_version != chain::VERSION {
+                let detail = format!(
+                    "the chain has format version {}, and this release reads version {}",
+                    startup.chain_version,
+                    chain::VERSION
+                );
+                self.find(Flaw::Unreadable, stamp.process, (stamp.seq, stamp.seq), detail);
             }
-            Body::Checkpoint(seal) => {
-                let key = Digest::from_hex(&seal.public_key)
-                    .ok()
-                    .filter(|key| chain::is_signed_by(line, key));
-                let is_ours =
-                    |key| self.options.keys.is_empty() || self.options.keys.contains(&key);
-                let fault = key
-                    .map_or(Some(Flaw::Altered), |key| (!is_ours(key)).then_some(Flaw::WrongKey));
-                Statement::Seal {
-                    lineage: seal.lineage,
-                    first_seq: seal.first_seq,
-                    interval_micros: seal.interval_micros,
-                    fault,
-                    key: seal.public_key,
-                }
+            let previous = startup.previous_process_uuid.zip(startup.previous_last_seq);
+            ChainEvent::Startup {
+                lineage: startup.lineage,
+                previous,
+                signs: startup.public_key.is_some(),
             }
-            Body::EventsDropped(gap) => Statement::Gap {
+        } else if let Body::Checkpoint(seal) = body {
+            let key = Digest::from_hex(&seal.public_key)
+                .ok()
+                .filter(|key| chain::is_signed_by(line, key));
+            let is_ours = |key| self.options.keys.is_empty() || self.options.keys.contains(&key);
+            let fault =
+                key.map_or(Some(Flaw::Altered), |key| (!is_ours(key)).then_some(Flaw::WrongKey));
+            ChainEvent::Seal {
+                lineage: seal.lineage,
+                first_seq: seal.first_seq,
+                interval_micros: seal.interval_micros,
+                fault,
+                key: seal.public_key,
+            }
+        } else if let Body::EventsDropped(gap) = body {
+            ChainEvent::Gap {
                 preceding: gap
                     .preceding_digest
                     .and_then(|digest| Digest::from_hex(digest).ok())
-                    .map(|digest| self.print(&digest)),
+                    .map(|digest| self.fingerprint(&digest)),
                 emitter: gap.emitter,
                 reason: gap.reason,
                 process: gap.dropped_process_uuid,
                 first: gap.first_seq,
                 last: gap.last_seq,
-            },
-            _ => Statement::Shutdown,
+            }
+        } else if let Body::ProxyCleanShutdown(_) = body {
+            ChainEvent::Shutdown
+        } else {
+            return None;
         })
     }
 
@@ -304,7 +318,7 @@ impl Sink for Verifier {
             (name.into(), 0, is_ordered && !self.options.any_order);
         (self.earlier_foreign_lines, self.located_line) = (self.foreign_lines, None);
         if self.is_ordered {
-            self.layouts.push((name.into(), Vec::new()));
+            self.file_orders.push((name.into(), Vec::new()));
         }
     }
 
@@ -345,7 +359,7 @@ impl Sink for Verifier {
     }
 
     fn expired_until(&mut self, time: Timestamp) {
-        self.horizon = self.horizon.take().max(Some(time.to_string()));
+        self.expired_until = self.expired_until.take().max(Some(time.to_string()));
     }
 
     fn damage(&mut self, what: String) {

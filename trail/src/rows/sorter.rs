@@ -1,10 +1,16 @@
-//! Puts rows in the order of the trail, in bounded memory: what does not fit goes to a temporary file.
+//! Sorts rows into the order in which their events were emitted, in bounded memory.
+//!
+//! It is an external merge sort of opaque bytes. Whenever the buffer is full, it is sorted by
+//! process and `seq` and written to a temporary file, as one run for each process. At the end the
+//! runs are merged by the start time of their process plus the event's age. Timestamps are not
+//! used, because a wall clock can jump.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
 
 use uuid::Uuid;
@@ -12,14 +18,14 @@ use uuid::Uuid;
 const MEMORY: usize = 24 << 20;
 const ROW_HEADER: usize = 20;
 
-pub(super) struct Sorter {
+pub(crate) struct Sorter {
     limit: usize,
-    /// Each row after its `seq`, its age and its length.
+    /// The buffered rows, each preceded by its `seq`, its age and its length.
     rows: Vec<u8>,
     /// The process, `seq` and bytes of each row.
     index: Vec<(Uuid, u64, std::ops::Range<usize>)>,
     spill: Option<File>,
-    /// Sorted stretches of one process each, in the spill.
+    /// The sorted runs in the temporary file, each with the rows of one process.
     runs: Vec<(Uuid, std::ops::Range<u64>)>,
 }
 
@@ -73,11 +79,12 @@ impl Sorter {
         out.flush()
     }
 
-    /// One process's events come by `seq`, and those of several by when they were emitted.
+    /// Calls `each` with every row in order, until it breaks. `start_of` gives the start time of a
+    /// process in microseconds.
     pub fn drain(
         mut self,
         start_of: impl Fn(Uuid) -> i64,
-        mut each: impl FnMut(&[u8]) -> io::Result<()>,
+        mut each: impl FnMut(&[u8]) -> io::Result<ControlFlow<()>>,
     ) -> io::Result<()> {
         let (spilled, mut rest) = (std::mem::take(&mut self.runs), Vec::new());
         self.write_runs(&mut rest)?;
@@ -120,7 +127,9 @@ impl Sorter {
             let Reverse((.., number, length)) = *head;
             row.resize(length, 0);
             readers[number].1.read_exact(&mut row)?;
-            each(&row)?;
+            if each(&row)?.is_break() {
+                break;
+            }
             match next(number, &mut readers[number])? {
                 Some(following) => *head = following,
                 None => drop(PeekMut::pop(head)),
@@ -165,7 +174,7 @@ mod tests {
         let mut rows = Vec::new();
         let collect = |row: &[u8]| {
             rows.push(str::from_utf8(row).unwrap().parse::<u64>().unwrap());
-            Ok(())
+            Ok(ControlFlow::Continue(()))
         };
         sorter.drain(|process| process.as_u128() as i64, collect).unwrap();
         assert_eq!(rows, (0..1000).collect::<Vec<_>>());

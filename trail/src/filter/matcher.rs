@@ -1,115 +1,111 @@
-//! Which events a query wants.
+//! A [`Filter`] prepared for testing many events.
+//!
+//! Parsing is the expensive step, so there are three tests of rising cost. `rules_out` looks at a
+//! block of lines, `may_match` at one unparsed line, and `matches` at the parsed fields. Only the
+//! last is exact. The first two may let through an event that does not match, but never reject one
+//! that does.
 
 use std::net::SocketAddr;
 
-use kwitness_config::{Glob, Network};
+use kwitness_config::Glob;
 use kwitness_events::{Fields, Timestamp};
 use memchr::memmem::Finder;
 
-use super::Place;
+use super::{Filter, Peer};
+use crate::header::Header;
 
-/// An event must match every field that is given, and of a list, any one item.
-#[derive(Clone, Debug, Default)]
-pub struct Filter {
-    /// Patterns. `User:` may be left out.
-    pub principals: Vec<String>,
-    /// Patterns.
-    pub topics: Vec<String>,
-    pub partition: Option<i32>,
-    pub offset: Option<i64>,
-    pub events: Vec<String>,
-    pub actions: Vec<String>,
-    /// A session id, or its start.
-    pub session: Option<String>,
-    pub peers: Vec<Peer>,
-    pub since: Option<Timestamp>,
-    pub until: Option<Timestamp>,
-}
-
-#[derive(Clone, Debug)]
-pub enum Peer {
-    Network(Network),
-    Socket(SocketAddr),
-    Pseudonym(String),
-}
-
-impl std::str::FromStr for Peer {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.parse() {
-            Ok(address) => Ok(Self::Socket(address)),
-            _ if text.starts_with("p-") => Ok(Self::Pseudonym(text.into())),
-            _ => text.trim_matches(['[', ']']).parse().map(Self::Network),
-        }
-    }
-}
-
-pub(super) struct Prepared {
+pub(crate) struct Matcher {
     filter: Filter,
     principals: Vec<Glob>,
     topics: Vec<Glob>,
-    /// The pseudonyms among the peers, of which a network can give many.
+    /// The peers that are pseudonyms. They are in a set because one network expands to thousands.
     peer_pseudonyms: foldhash::HashSet<String>,
     period: [Option<String>; 2],
-    /// A line must hold one of each group, which is much quicker to see than to parse it.
+    /// Substrings that a matching line must contain, at least one from each group. Searching for
+    /// them is much faster than parsing.
     needles: Vec<Vec<Finder<'static>>>,
-    line_start: Finder<'static>,
     coalesced: Finder<'static>,
 }
 
-impl Filter {
-    pub(super) fn prepare(mut self) -> Prepared {
+/// What a source knows of consecutive events before it has parsed them.
+pub(crate) struct Block<'a> {
+    /// The events' JSON lines.
+    pub text: &'a [u8],
+    /// The lowest and the highest `timestamp`, as kwitness writes them.
+    pub earliest: &'a [u8],
+    pub latest: &'a [u8],
+    /// Whether [`Matcher::wants_event`] is true for any of the events.
+    pub has_wanted_event: bool,
+}
+
+impl Matcher {
+    pub fn new(mut filter: Filter) -> Self {
         let mut peer_pseudonyms = foldhash::HashSet::default();
-        self.peers.retain(|peer| {
+        filter.peers.retain(|peer| {
             let Peer::Pseudonym(pseudonym) = peer else { return true };
             peer_pseudonyms.insert(pseudonym.clone());
             false
         });
-        // The longest part that no JSON writer would escape.
+        // Use the pattern's longest part that has no wildcard and that no JSON writer would escape.
         let needle = |pattern: &String| {
             let part = pattern
                 .split(|c: char| !c.is_ascii_alphanumeric() && !"-_.:".contains(c))
                 .max_by_key(|part| part.len());
             Finder::new(part.unwrap_or_default()).into_owned()
         };
-        let groups = [&self.principals[..], &self.topics, self.session.as_slice()]
+        let groups = [&filter.principals[..], &filter.topics, filter.session.as_slice()]
             .into_iter()
             .filter(|patterns| !patterns.is_empty());
         let globs =
             |patterns: &[String]| patterns.iter().flat_map(|pattern| pattern.parse()).collect();
-        Prepared {
+        Self {
             needles: groups.map(|patterns| patterns.iter().map(needle).collect()).collect(),
-            principals: globs(&self.principals),
-            topics: globs(&self.topics),
+            principals: globs(&filter.principals),
+            topics: globs(&filter.topics),
             peer_pseudonyms,
-            period: [self.since, self.until].map(|time| time.map(|time| time.to_string())),
-            line_start: Finder::new("{\"timestamp\":"),
+            period: [filter.since, filter.until].map(|time| time.map(|time| time.to_string())),
             coalesced: Finder::new("\"firstTimestamp\""),
-            filter: self,
+            filter,
         }
     }
-}
 
-impl Prepared {
-    /// Whether a line that starts well is whole, without parsing it. `rest` follows its stamp.
-    pub fn is_one_event(&self, line: &[u8], rest: &[u8]) -> bool {
-        line.ends_with(b"\"}") && self.line_start.find(rest).is_none()
+    /// A quick test that needs no parsing. `false` is certain, and `true` means "perhaps".
+    pub fn may_match(&self, line: &[u8], header: &Header) -> bool {
+        self.wants_event(header.name) && self.may_be_in(line, header.timestamp, header.timestamp)
     }
 
-    pub fn may_match(&self, line: &[u8], place: Place) -> bool {
+    pub fn wants_event(&self, name: &str) -> bool {
+        any(&self.filter.events, |event| event == name)
+    }
+
+    /// Whether [`Self::rules_out`] can ever be true for this filter.
+    pub fn can_rule_out_blocks(&self) -> bool {
+        !self.filter.events.is_empty() || !self.needles.is_empty() || self.period != [None, None]
+    }
+
+    /// Whether a source may skip the block: none of its events can match, and neither end of the
+    /// period falls inside it.
+    pub fn rules_out(&self, block: &Block) -> bool {
+        let times = block.earliest..=block.latest;
+        let holds_end = self.period.iter().flatten().any(|end| times.contains(&end.as_bytes()));
+        let may_match =
+            || block.has_wanted_event && self.may_be_in(block.text, block.earliest, block.latest);
+        !holds_end && !may_match()
+    }
+
+    /// Whether `text`, which is one or more events between the two times, can hold a match.
+    fn may_be_in(&self, text: &[u8], earliest: &[u8], latest: &[u8]) -> bool {
         let [since, until] = self.period.each_ref().map(|time| time.as_deref().map(str::as_bytes));
-        any(&self.filter.events, |event| event == place.event)
-            && since.is_none_or(|since| place.timestamp >= since)
-            && until
-                .is_none_or(|until| place.timestamp <= until || self.coalesced.find(line).is_some())
+        // A coalesced event that is stamped after the period may have begun within it.
+        since.is_none_or(|since| latest >= since)
+            && until.is_none_or(|until| earliest <= until || self.coalesced.find(text).is_some())
             && self
                 .needles
                 .iter()
-                .all(|group| group.iter().any(|needle| needle.find(line).is_some()))
+                .all(|group| group.iter().any(|needle| needle.find(text).is_some()))
     }
 
-    /// Whether [`Self::may_match`] leaves anything open.
+    /// Whether [`Self::matches`] has to be asked after [`Self::may_match`].
     pub fn needs_fields(&self) -> bool {
         let Filter { partition, offset, actions, peers, until, .. } = &self.filter;
         !(self.needles.is_empty()
@@ -167,7 +163,8 @@ impl Prepared {
     }
 }
 
-/// A cut-off batch may have shown the record, and a deletion removes all below its offset.
+/// Whether the event covers the offset. A truncated batch counts, because the client may have read
+/// the record. A deletion covers every offset below its own.
 fn touches(event: &Fields, offset: i64) -> bool {
     let mut ranges =
         event.offsets.iter().chain(&event.partial_offsets).filter_map(|range| range.known());

@@ -1,16 +1,21 @@
-//! Judges the events that are not there: declared gaps, expiry, crashes and removals.
+//! Classifies the events that are missing from a trail.
+//!
+//! A missing range of `seq` is acceptable if an `EventsDropped` declares it, or if it has expired
+//! from the start of the trail. Any other is reported as removed. With a journal, each
+//! `ProxyStartup` states the last `seq` of the process before it, which also exposes a truncated
+//! end or a process that was removed entirely.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use kwitness_events::DropReason;
 use uuid::Uuid;
 
-use super::gather::Statement;
+use super::collect::ChainEvent;
 use super::{Finding, Flaw, Verifier};
 
 /// How the processes of a trail follow each other.
 #[derive(Default)]
-pub(super) struct Succession {
+pub(super) struct Restarts {
     /// Each process's journal and run.
     pub places: BTreeMap<Uuid, (Uuid, u64)>,
     /// Each process's last `seq`, as its successor states it.
@@ -30,16 +35,17 @@ struct Declared {
 }
 
 impl Verifier {
-    pub(super) fn succession(&self) -> Succession {
-        let mut all = Succession::default();
-        for (id, seq, _, statement) in self.standing() {
-            if let Statement::Startup { lineage, .. } | Statement::Seal { lineage, .. } = statement
+    pub(super) fn restarts(&self) -> Restarts {
+        let mut all = Restarts::default();
+        for (id, seq, _, chain_event) in self.accepted_chain_events() {
+            if let ChainEvent::Startup { lineage, .. } | ChainEvent::Seal { lineage, .. } =
+                chain_event
                 && let Some(place) = lineage.journal_id.zip(lineage.run)
             {
                 all.places.insert(id, place);
             }
-            match statement {
-                Statement::Startup { previous: Some((previous, last)), lineage, .. } => {
+            match chain_event {
+                ChainEvent::Startup { previous: Some((previous, last)), lineage, .. } => {
                     all.stated_ends.insert(*previous, *last);
                     all.places.extend(
                         lineage
@@ -48,10 +54,10 @@ impl Verifier {
                             .map(|(journal, run)| (*previous, (journal, run.saturating_sub(1)))),
                     );
                 }
-                Statement::Shutdown => {
+                ChainEvent::Shutdown => {
                     all.own_ends.entry(id).or_insert(seq);
                 }
-                Statement::Seal { .. } if all.own_ends.get(&id) == Some(&(seq - 1)) => {
+                ChainEvent::Seal { .. } if all.own_ends.get(&id) == Some(&(seq - 1)) => {
                     all.own_ends.insert(id, seq);
                 }
                 _ => {}
@@ -60,13 +66,13 @@ impl Verifier {
         all
     }
 
-    pub(super) fn check_holes(&mut self) {
-        let (succession, declared) = (self.succession(), self.declared_gaps());
+    pub(super) fn check_gaps(&mut self) {
+        let (restarts, declared) = (self.restarts(), self.declared_gaps());
         let ids: BTreeSet<_> =
-            self.processes.keys().chain(succession.stated_ends.keys()).copied().collect();
+            self.processes.keys().chain(restarts.stated_ends.keys()).copied().collect();
         for id in ids {
             let (stated_end, own_end) =
-                (succession.stated_ends.get(&id).copied(), succession.own_ends.get(&id).copied());
+                (restarts.stated_ends.get(&id).copied(), restarts.own_ends.get(&id).copied());
             let last_present = self.processes.get(&id).map_or(0, |process| process.last_seq());
             if let Some(end) = stated_end.or(own_end).filter(|end| *end < last_present) {
                 let detail = "these come after the end of their process: they were added, or the journal was cut and then continued";
@@ -80,22 +86,29 @@ impl Verifier {
                     "the trail ends here, without a shutdown",
                 );
             }
-            let starts_the_trail = self.starts_the_trail(id, &succession);
-            for hole in self.holes(id, stated_end) {
-                for (first, last) in self.undeclared(id, hole, &declared) {
-                    self.judge_hole(id, (first, last), starts_the_trail && first == 1, &declared);
+            let starts_the_trail = self.starts_the_trail(id, &restarts);
+            for missing in self.missing_ranges(id, stated_end) {
+                for (first, last) in self.undeclared(id, missing, &declared) {
+                    self.check_undeclared_gap(
+                        id,
+                        (first, last),
+                        starts_the_trail && first == 1,
+                        &declared,
+                    );
                 }
             }
         }
-        self.check_runs(&succession, &declared);
+        self.check_runs(&restarts, &declared);
     }
 
     fn declared_gaps(&self) -> Vec<Declared> {
-        let standing = self.standing();
+        let accepted = self.accepted_chain_events();
         let has_seals = !self.options.keys.is_empty()
-            || standing.iter().any(|(.., statement)| matches!(statement, Statement::Seal { .. }));
-        let declared = standing.into_iter().filter_map(|(reporter, _, slot, statement)| {
-            let &Statement::Gap { ref emitter, reason, process, first, last, .. } = statement
+            || accepted
+                .iter()
+                .any(|(.., chain_event)| matches!(chain_event, ChainEvent::Seal { .. }));
+        let declared = accepted.into_iter().filter_map(|(reporter, _, slot, chain_event)| {
+            let &ChainEvent::Gap { ref emitter, reason, process, first, last, .. } = chain_event
             else {
                 return None;
             };
@@ -115,23 +128,27 @@ impl Verifier {
         declared.collect()
     }
 
-    fn holes(&self, id: Uuid, stated_end: Option<u64>) -> Vec<(u64, u64)> {
+    fn missing_ranges(&self, id: Uuid, stated_end: Option<u64>) -> Vec<(u64, u64)> {
         let present = self
             .processes
             .get(&id)
             .into_iter()
             .flat_map(|process| process.events().map(|(seq, _)| seq));
         let mut next = 1;
-        let hole_before = |seq: u64| {
-            let hole = (next < seq).then(|| (next, seq - 1));
+        let missing_before = |seq: u64| {
+            let missing = (next < seq).then(|| (next, seq - 1));
             next = next.max(seq.saturating_add(1));
-            hole
+            missing
         };
-        present.chain(stated_end.map(|end| end.saturating_add(1))).filter_map(hole_before).collect()
+        present
+            .chain(stated_end.map(|end| end.saturating_add(1)))
+            .filter_map(missing_before)
+            .collect()
     }
 
-    /// Notes the declared parts of a hole, and returns the rest. A declaration counts only where all
-    /// of its range is missing: otherwise it is another emitter's, and would hide a removal from this one.
+    /// Adds a note for each declared part of a missing range, and returns the other parts. A
+    /// declaration counts only if all of its range is missing. Otherwise it belongs to another
+    /// emitter, and could be used to hide a removal from this one's output.
     fn undeclared(
         &mut self,
         id: Uuid,
@@ -163,7 +180,7 @@ impl Verifier {
         rest
     }
 
-    fn judge_hole(
+    fn check_undeclared_gap(
         &mut self,
         id: Uuid,
         (first, last): (u64, u64),
@@ -172,7 +189,7 @@ impl Verifier {
     ) {
         let has_expired = match self.processes.get(&id) {
             Some(process) => process.expired_through.is_some_and(|through| first <= through + 1),
-            None => self.horizon.is_some(),
+            None => self.expired_until.is_some(),
         };
         if !is_head && !has_expired {
             let is_claimed = declared.iter().any(|gap| {
@@ -197,32 +214,34 @@ impl Verifier {
     }
 
     /// Whether nothing that was read comes before a process, so that its start may have expired.
-    fn starts_the_trail(&self, id: Uuid, succession: &Succession) -> bool {
-        let has_elder = succession.places.get(&id).is_some_and(|(journal, run)| {
-            succession.places.iter().any(|(other, place)| {
+    fn starts_the_trail(&self, id: Uuid, restarts: &Restarts) -> bool {
+        let has_earlier_run = restarts.places.get(&id).is_some_and(|(journal, run)| {
+            restarts.places.iter().any(|(other, place)| {
                 place.0 == *journal && place.1 < *run && self.processes.contains_key(other)
             })
         });
         let first = self.processes.get(&id).map(|process| process.first_seq());
-        let follows_others = self.layouts.iter().any(|(_, stretches)| {
-            let at = stretches
-                .iter()
-                .position(|stretch| stretch.process == id && Some(stretch.first) == first);
-            at.is_some_and(|at| stretches[..at].iter().any(|stretch| stretch.process != id))
+        let follows_others = self.file_orders.iter().any(|(_, ranges)| {
+            let at =
+                ranges.iter().position(|range| range.process == id && Some(range.first) == first);
+            at.is_some_and(|at| ranges[..at].iter().any(|range| range.process != id))
         });
-        !has_elder && !follows_others
+        !has_earlier_run && !follows_others
     }
 
-    /// Processes of which nothing is left, and which no successor that is left names.
-    fn check_runs(&mut self, succession: &Succession, declared: &[Declared]) {
-        let runs: BTreeSet<_> = succession.places.values().copied().collect();
+    /// Reports processes that are missing entirely, and that no remaining `ProxyStartup` names as
+    /// its predecessor.
+    fn check_runs(&mut self, restarts: &Restarts, declared: &[Declared]) {
+        let runs: BTreeSet<_> = restarts.places.values().copied().collect();
         let unplaced: BTreeSet<_> = declared
             .iter()
-            .filter(|gap| gap.is_sealed && !succession.places.contains_key(&gap.process))
+            .filter(|gap| gap.is_sealed && !restarts.places.contains_key(&gap.process))
             .map(|gap| gap.process)
             .collect();
         for ((journal, run), (other, next)) in runs.iter().zip(runs.iter().skip(1)) {
-            if journal == other && next - run - 1 > unplaced.len() as u64 && self.horizon.is_none()
+            if journal == other
+                && next - run - 1 > unplaced.len() as u64
+                && self.expired_until.is_none()
             {
                 let detail = format!(
                     "runs {} to {} of the journal {journal} are missing altogether",

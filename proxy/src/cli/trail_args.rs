@@ -5,25 +5,30 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use kwitness_events::Timestamp;
-use kwitness_trail::source::{Notice, Sink, Source};
+use kwitness_trail::filter::Filter;
+use kwitness_trail::source::{Notice, Sink, Skipped, Source};
 
-use super::Usage;
+use super::output::print_stderr;
+use super::usage::{Usage, key_and_value};
 
 #[derive(clap::Args)]
 pub(super) struct TrailArgs {
-    /// A log file (gzip or zstd too), a folder of them, a journal, - or kafka://HOST:PORT/TOPIC
+    /// A log file (plain, gzip or zstd), a folder of log files, a journal folder, - for stdin, or
+    /// kafka://HOST:PORT/TOPIC
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<String>,
     /// A librdkafka property for reading a topic, as in security.protocol=SASL_SSL
-    #[arg(short = 'X', long = "property", value_name = "KEY=VALUE", value_parser = super::key_and_value)]
+    #[arg(short = 'X', long = "property", value_name = "KEY=VALUE", value_parser = key_and_value)]
     properties: Vec<(String, String)>,
-    /// A file of such properties, one a line. It keeps passwords off the command line
+    /// A file with one librdkafka property on each line. Use it to keep passwords off the command
+    /// line
     #[arg(short = 'F', long, value_name = "FILE")]
     properties_file: Option<PathBuf>,
 }
 
 impl TrailArgs {
-    pub fn read(&self, sink: &mut impl Sink) -> anyhow::Result<()> {
+    /// Reads each source into `sink`. A source may skip events that cannot match `filter`.
+    pub fn read(&self, filter: &Filter, sink: &mut impl Sink) -> anyhow::Result<()> {
         let mut properties =
             self.properties_file.as_deref().map(read_properties).transpose()?.unwrap_or_default();
         properties.extend(self.properties.iter().cloned());
@@ -39,7 +44,7 @@ impl TrailArgs {
             is_terminal: std::io::stderr().is_terminal(),
             is_on_screen: false,
         };
-        sources.iter().try_for_each(|source| source.read(&mut progress))
+        sources.iter().try_for_each(|source| source.read_filtered(filter, &mut progress))
     }
 }
 
@@ -54,13 +59,13 @@ fn read_properties(path: &Path) -> Result<Vec<(String, String)>, Usage> {
         .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
     lines
         .map(|(line, number)| {
-            super::key_and_value(line)
+            key_and_value(line)
                 .map_err(|cause| Usage(format!("{}:{number}: {cause}", path.display())))
         })
         .collect()
 }
 
-/// A time as people give it: RFC 3339, a date, or a length of time before now.
+/// Parses an RFC 3339 time, a date, or a duration before now.
 pub(super) fn time(text: &str) -> Result<Timestamp, String> {
     let ago = text.trim_end_matches(" ago").parse::<kwitness_config::Interval>().ok();
     let ago =
@@ -86,10 +91,18 @@ impl<S: Sink> Sink for Progress<'_, S> {
             && self.shown.elapsed() > Duration::from_secs(if self.is_terminal { 1 } else { 10 })
         {
             let up = if self.is_on_screen { "\x1b[A\x1b[K" } else { "" };
-            super::note(format_args!("{up}read {} lines", self.lines));
+            print_stderr(format_args!("{up}read {} lines", self.lines));
             (self.shown, self.is_on_screen) = (Instant::now(), self.is_terminal);
         }
         self.sink.line(line)
+    }
+
+    fn skipped(&mut self, events: Skipped) {
+        self.sink.skipped(events);
+    }
+
+    fn is_done(&self) -> bool {
+        self.sink.is_done()
     }
 
     fn begin(&mut self, name: &str, is_ordered: bool) {

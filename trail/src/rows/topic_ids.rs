@@ -1,8 +1,8 @@
-//! Tells apart the topics that have had one name.
+//! Applies `--topic-id`, and notices when an answer mixes several topics that had the same name.
 //!
 //! A topic that is deleted and created again gets a new id and starts again at offset 0, so a name,
-//! a partition and an offset can stand for several records. Events carry the id only where the
-//! request or the broker's answer had it. For the others, a recorded deletion is the only sign.
+//! a partition and an offset can stand for several records. Events carry the id only if the request
+//! or the response had it. For other events, a recorded deletion is the only sign.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,10 +12,10 @@ use uuid::Uuid;
 
 const MAX_NOTES: usize = 10;
 
-pub(super) struct Topics {
+pub(super) struct TopicIds {
     /// From `--topic-id`.
     wanted: Vec<Uuid>,
-    by_name: foldhash::HashMap<String, Named>,
+    by_name: foldhash::HashMap<String, NameHistory>,
     /// The ids in `by_name`, as events spell them.
     known_ids: foldhash::HashSet<Vec<u8>>,
     id_field: Finder<'static>,
@@ -23,7 +23,7 @@ pub(super) struct Topics {
 
 /// What has been seen under one topic name.
 #[derive(Default)]
-struct Named {
+struct NameHistory {
     /// The ids in the answer.
     ids: BTreeSet<String>,
     /// The times of the answer's first and last event with offsets, and its virtual clusters.
@@ -36,7 +36,7 @@ struct Named {
     without_id: u64,
 }
 
-impl Topics {
+impl TopicIds {
     pub fn new(wanted: Vec<Uuid>) -> Self {
         Self {
             wanted,
@@ -46,7 +46,7 @@ impl Topics {
         }
     }
 
-    /// Whether a line that is otherwise shown as it is has to be parsed for [`Self::admit`].
+    /// Whether [`Self::admit`] needs to see this line's fields, even if nothing else does.
     pub fn needs_fields(&self, line: &[u8]) -> bool {
         let id_at = |start| {
             line.get(start + self.id_field.needle().len()..)?.get(..uuid::fmt::Hyphenated::LENGTH)
@@ -78,30 +78,30 @@ impl Topics {
         if !is_wanted && !id.is_empty() {
             return false;
         }
-        let named = match self.by_name.get_mut(name) {
-            Some(named) => named,
+        let history = match self.by_name.get_mut(name) {
+            Some(history) => history,
             None => self.by_name.entry(name.into()).or_default(),
         };
         if !is_wanted {
-            named.without_id += 1;
+            history.without_id += 1;
             return false;
         }
-        if !id.is_empty() && !named.ids.contains(id) {
-            named.ids.insert(id.into());
+        if !id.is_empty() && !history.ids.contains(id) {
+            history.ids.insert(id.into());
             // An event without the topic's name does not show which name the id belongs to.
             if name != id {
                 self.known_ids.insert(id.into());
             }
         }
         if event.partition.is_some() {
-            if named.first.is_empty() || *event.timestamp < *named.first {
-                (*event.timestamp).clone_into(&mut named.first);
+            if history.first.is_empty() || *event.timestamp < *history.first {
+                (*event.timestamp).clone_into(&mut history.first);
             }
-            if *event.timestamp > *named.last {
-                (*event.timestamp).clone_into(&mut named.last);
+            if *event.timestamp > *history.last {
+                (*event.timestamp).clone_into(&mut history.last);
             }
-            if !named.clusters.contains(&*event.virtual_cluster) {
-                named.clusters.insert(event.virtual_cluster.to_string());
+            if !history.clusters.contains(&*event.virtual_cluster) {
+                history.clusters.insert(event.virtual_cluster.to_string());
             }
         }
         true
@@ -110,15 +110,15 @@ impl Topics {
     pub fn notes(&self) -> Vec<String> {
         let by_name: BTreeMap<_, _> = self.by_name.iter().collect();
         let mut notes: Vec<_> =
-            by_name.iter().flat_map(|(name, named)| named.notes(name)).flatten().collect();
+            by_name.iter().flat_map(|(name, history)| history.notes(name)).flatten().collect();
         if notes.len() > MAX_NOTES {
             let more = notes.drain(MAX_NOTES..).count();
             notes.push(format!(
                 "there are {more} more notes on topic names; --topic narrows the answer"
             ));
         }
-        let without_id: u64 = by_name.values().map(|named| named.without_id).sum();
-        if without_id > 0 && by_name.values().all(|named| named.ids.is_empty()) {
+        let without_id: u64 = by_name.values().map(|history| history.without_id).sum();
+        if without_id > 0 && by_name.values().all(|history| history.ids.is_empty()) {
             notes.push(format!(
                 "{without_id} events name their topic without its id, so --topic-id leaves them out; --topic finds them"
             ));
@@ -127,7 +127,7 @@ impl Topics {
     }
 }
 
-impl Named {
+impl NameHistory {
     fn notes(&self, name: &str) -> [Option<String>; 2] {
         let deletion = self.deletions.iter().find(|(time, cluster)| {
             self.first < *time && *time < self.last && self.clusters.contains(cluster)

@@ -1,8 +1,11 @@
-//! Rows for a terminal, a spreadsheet or another program. Text from clients stays text in each.
+//! Formats one event as a table row, a CSV row or JSON. Text from clients is escaped in each, so
+//! that it cannot control a terminal or become a spreadsheet formula.
 
-use kwitness_events::Fields;
 use kwitness_events::format::{write_details, write_word};
 use kwitness_events::text::printable;
+use kwitness_events::{EventSubject, Fields};
+
+use crate::rows::Row;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
@@ -34,22 +37,24 @@ impl Style {
         }
     }
 
-    pub(super) fn write_row(self, line: &[u8], fields: Option<&Fields>, out: &mut Vec<u8>) {
-        match (self, fields) {
-            (Self::Table, Some(fields)) => table_row(fields, out),
-            (Self::Csv, Some(fields)) => csv_row(fields, out),
-            // kwitness escapes what it writes, but the file may have been through other hands.
-            _ if line
-                .iter()
-                .fold(true, |is_plain, byte| is_plain & (b' '..=b'~').contains(byte)) =>
-            {
-                out.extend_from_slice(line)
-            }
-            _ => out.extend_from_slice(
-                printable(&String::from_utf8_lossy(line).replace('\t', " ")).as_bytes(),
-            ),
+    pub(super) fn write_row(self, row: &Row, out: &mut Vec<u8>) {
+        match self {
+            Self::Table => table_row(row.fields(), out),
+            Self::Csv => csv_row(row.fields(), out),
+            Self::Json => json_row(row.json(), out),
         }
         out.push(b'\n');
+    }
+}
+
+/// kwitness escapes control characters when it writes a line, but another tool may have undone that.
+fn json_row(line: &[u8], out: &mut Vec<u8>) {
+    if line.iter().fold(true, |is_plain, byte| is_plain & (b' '..=b'~').contains(byte)) {
+        out.extend_from_slice(line);
+    } else {
+        out.extend_from_slice(
+            printable(&String::from_utf8_lossy(line).replace('\t', " ")).as_bytes(),
+        );
     }
 }
 
@@ -63,7 +68,8 @@ fn table_row(event: &Fields, out: &mut Vec<u8>) {
         &event.client_id,
         &event.resource(),
     ];
-    // A wide cell borrows from those after it, so the columns fall back into line.
+    // A cell that is too wide uses up the padding of the following cells, so that later columns
+    // line up again.
     let mut column_end = out.len();
     for (cell, (_, width)) in cells.into_iter().zip(TABLE) {
         let start = out.len();
@@ -83,10 +89,12 @@ fn csv_row(event: &Fields, out: &mut Vec<u8>) {
         }
     });
     details.pop();
-    let (resource_type, resource_name) = match event.topic() {
-        Some(topic) => ("Topic", topic),
-        None if &*event.event == "TransactionEnd" => ("TransactionalId", &*event.transactional_id),
-        None => (&*event.resource_type, &*event.resource_name),
+    let (resource_type, resource_name) = match (event.topic(), event.subject()) {
+        (Some(topic), _) => ("Topic", topic),
+        (None, EventSubject::Transaction) => ("TransactionalId", &*event.transactional_id),
+        (None, EventSubject::Resource | EventSubject::Api) => {
+            (&*event.resource_type, &*event.resource_name)
+        }
     };
     let (offsets, partition) = (
         Fields::spell(event.offsets.iter().filter_map(|range| range.known())),

@@ -1,0 +1,302 @@
+//! Filters the lines of the sources into rows, and keeps track of how complete the answer is.
+//!
+//! For each line, the scan reads the header and rules out what it can by substring search. It
+//! parses the rest, applies the exact filter, and passes the matches to the sink or, if they are
+//! wanted in order, to the sorter. Every line also updates `Coverage`, whether it matches or not.
+//!
+//! Invariants:
+//! - An event gives at most one row, however many sources or retries hold a copy of it.
+//! - The rows, and the warnings of gaps and crashes, are the same whether or not a source skips.
+//! - The scan says "no event matches" only if all of the trail could be read.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::ControlFlow;
+
+use kwitness_events::{Fields, Kind};
+use uuid::Uuid;
+
+use super::coverage::Coverage;
+use super::pseudonym_check::PseudonymCheck;
+use super::sorter::Sorter;
+use super::topic_ids::TopicIds;
+use super::{Row, RowSink};
+use crate::filter::{Filter, Matcher};
+use crate::header::Header;
+use crate::source::{Notice, Sink, Skipped, Source};
+
+/// One pass over a trail. Call [`Self::read`] for each source, and then [`Self::finish`].
+pub struct Scan<R> {
+    filter: Filter,
+    matcher: Matcher,
+    coverage: Coverage,
+    topics: TopicIds,
+    pseudonyms: PseudonymCheck,
+    sink: R,
+    /// Holds the matches back until every source has been read, if they are wanted in order.
+    sorter: Option<Sorter>,
+    sort_error: Option<io::Error>,
+    is_stopped: bool,
+    matches: u64,
+    unreadable_lines: u64,
+    /// The name of the source that is being read, and the number of the current line.
+    location: (String, Option<u64>),
+    has_explained_unreadable_line: bool,
+    has_read_event: bool,
+    /// Something that may hold events could not be read.
+    has_unread_part: bool,
+    has_passed_over_file: bool,
+    sources_without_events: Vec<String>,
+    warnings: Vec<String>,
+}
+
+pub struct Outcome {
+    pub matches: u64,
+    /// Reasons why the answer may be incomplete, such as gaps, crashes and unreadable lines.
+    pub warnings: Vec<String>,
+}
+
+/// What to tell the user besides the answer and [`Outcome::warnings`].
+#[non_exhaustive]
+pub struct Remarks {
+    /// Notes that help to interpret the answer, including the message for an empty one.
+    pub notes: Vec<String>,
+    /// Why the answer must not be relied on.
+    pub failure: Option<String>,
+}
+
+impl<R: RowSink> Scan<R> {
+    /// A scan that gives each matching event to `sink` as soon as it is read.
+    pub fn new(filter: Filter, sink: R) -> Self {
+        Self {
+            coverage: Coverage::new(filter.since, filter.until),
+            topics: TopicIds::new(Vec::new()),
+            pseudonyms: PseudonymCheck::new(&filter),
+            matcher: Matcher::new(filter.clone()),
+            filter,
+            sink,
+            sorter: None,
+            sort_error: None,
+            is_stopped: false,
+            matches: 0,
+            unreadable_lines: 0,
+            location: Default::default(),
+            has_explained_unreadable_line: false,
+            has_read_event: false,
+            has_unread_part: false,
+            has_passed_over_file: false,
+            sources_without_events: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Keeps only the events that carry one of these topic ids. An empty list keeps all.
+    pub fn with_topic_ids(self, ids: Vec<Uuid>) -> Self {
+        Self { topics: TopicIds::new(ids), ..self }
+    }
+
+    /// Gives the rows in the order in which the events were emitted. The sink then gets them during
+    /// [`Self::finish`]. Memory stays bounded, because what does not fit goes to a temporary file.
+    pub fn in_trail_order(self) -> Self {
+        Self { sorter: Some(Sorter::default()), ..self }
+    }
+
+    /// Reads one source, and lets it skip what cannot match. Does nothing once the sink has stopped.
+    pub fn read(&mut self, source: &Source) -> anyhow::Result<()> {
+        source.read_filtered(&self.filter.clone(), self)
+    }
+
+    /// What to tell the user about the answer. Call it after every source has been read.
+    pub fn remarks(&self) -> Remarks {
+        let mut notes: Vec<_> =
+            self.topics.notes().iter().map(|note| format!("note: {note}")).collect();
+        let hint = self.pseudonyms.hidden.map(|hidden| {
+            format!("the trail has pseudonyms in place of {hidden}; give --pseudonym-key FILE to find a real one")
+        });
+        let is_empty = self.matches == 0;
+        let failure = if !self.sources_without_events.is_empty() {
+            Some(self.sources_without_events.join("; "))
+        } else if is_empty && hint.is_some() {
+            hint
+        } else if is_empty && self.has_unread_part {
+            Some("nothing was found, but a part of the trail could not be read".into())
+        } else {
+            notes.extend(hint.map(|hint| format!("note: {hint}")));
+            notes.extend(is_empty.then(|| self.words_for_no_match().into()));
+            None
+        };
+        Remarks { notes, failure }
+    }
+
+    fn words_for_no_match(&self) -> &'static str {
+        if self.unreadable_lines > 0 || self.is_done() || self.has_passed_over_file {
+            "nothing was found among the events that were read"
+        } else if self.has_read_event {
+            "no event matches"
+        } else {
+            "no event matches: the trail is empty"
+        }
+    }
+
+    /// When each process started, in microseconds since 1970. It is what [`Sorter`] merges by.
+    pub(crate) fn process_starts(&self) -> BTreeMap<Uuid, i64> {
+        self.coverage.starts()
+    }
+
+    /// Gives the sink any rows that were held back for sorting, and returns the sink.
+    pub fn finish(mut self) -> io::Result<(R, Outcome)> {
+        self.sort_error.take().map_or(Ok(()), Err)?;
+        if self.unreadable_lines > 0 {
+            self.warnings
+                .push(format!("skipped {} lines that are not events", self.unreadable_lines));
+        }
+        if self.is_done() {
+            // The events that were not reached would look like gaps.
+            self.warnings.push(
+                "reading stopped early, so the period was not checked for gaps and crashes".into(),
+            );
+        } else {
+            self.warnings.extend(self.coverage.warnings());
+        }
+        if let Some(sorter) = self.sorter.take() {
+            let starts = self.process_starts();
+            sorter.drain(
+                |process| starts.get(&process).copied().unwrap_or_default(),
+                |line| {
+                    if self.sink.is_cancelled() {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                    let flow = Header::with(line, |header| {
+                        Some(self.sink.row(&Row::new(line, *header, None)))
+                    });
+                    flow.ok_or_else(|| {
+                        io::Error::other("the temporary file for sorting is damaged")
+                    })
+                },
+            )?;
+        }
+        Ok((self.sink, Outcome { matches: self.matches, warnings: self.warnings }))
+    }
+
+    /// Handles one event. Returns `None` if its fields are needed and do not parse.
+    fn take(&mut self, line: &[u8], header: &Header) -> Option<()> {
+        let is_candidate = self.matcher.may_match(line, header);
+        let needs_fields = is_candidate
+            && (self.matcher.needs_fields()
+                || self.sink.needs_fields()
+                || self.topics.needs_fields(line));
+        let (is_change, is_sample) = (header.is(Kind::AdminChange), self.pseudonyms.wants(header));
+        let fields = if needs_fields || is_change || is_sample || Coverage::needs_fields(header) {
+            Some(header.fields(line)?)
+        } else {
+            None
+        };
+        let fields = fields.as_ref();
+        self.has_read_event = true;
+        let is_new = self.coverage.see(header, fields);
+        if let Some(fields) = fields.filter(|_| is_new) {
+            self.pseudonyms.see(fields);
+            if is_change {
+                self.topics.see_change(fields);
+            }
+        }
+        if is_new
+            && is_candidate
+            && fields.is_none_or(|fields| self.matcher.matches(fields) && self.topics.admit(fields))
+        {
+            self.matches += 1;
+            self.is_stopped = match &mut self.sorter {
+                None => self.sink.row(&Row::new(line, *header, fields)).is_break(),
+                Some(sorter) => {
+                    self.sort_error =
+                        sorter.push(header.process, header.seq, header.age_micros, line).err();
+                    self.sort_error.is_some()
+                }
+            };
+        }
+        Some(())
+    }
+
+    /// Counts an event that cannot be read. A truncated line is common after a crash and needs no
+    /// explanation. The first line that is unreadable for another reason, such as its encoding,
+    /// gets a warning.
+    fn count_unreadable(&mut self, line: &[u8]) {
+        (self.unreadable_lines, self.has_unread_part) = (self.unreadable_lines + 1, true);
+        if self.has_explained_unreadable_line {
+            return;
+        }
+        let cause = match (str::from_utf8(line), Fields::parse(line)) {
+            (Err(error), _) if error.error_len().is_some() => "it is not UTF-8".into(),
+            (_, Err(error)) if error.is_data() => error.to_string().replace(" at line 1 ", " at "),
+            _ => return,
+        };
+        let (source, line_number) = &self.location;
+        let line_number =
+            line_number.map(|number| format!("line {number} of ")).unwrap_or_default();
+        self.warnings.push(format!("an event in {line_number}{source} cannot be read: {cause}"));
+        self.has_explained_unreadable_line = true;
+    }
+}
+
+impl<R: RowSink> Sink for Scan<R> {
+    fn begin(&mut self, name: &str, _: bool) {
+        self.location = (name.into(), None);
+    }
+
+    fn at_line(&mut self, number: u64) {
+        self.location.1 = Some(number);
+    }
+
+    fn line(&mut self, line: &[u8]) -> bool {
+        if self.is_done() {
+            return false;
+        }
+        if !line.trim_ascii().is_empty()
+            && Header::with(line, |header| self.take(line, header)).is_none()
+        {
+            self.count_unreadable(line);
+        }
+        !self.is_stopped
+    }
+
+    fn skipped(&mut self, events: Skipped) {
+        self.coverage.see_skipped(events);
+    }
+
+    fn is_done(&self) -> bool {
+        self.is_stopped || self.sink.is_cancelled()
+    }
+
+    /// An event that is still being written is not yet a part of the trail.
+    fn last_line(&mut self, line: &[u8]) {
+        let had_unread_part = self.has_unread_part;
+        self.line(line);
+        self.has_unread_part = had_unread_part || !self.has_read_event;
+    }
+
+    fn notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::OtherOutput => {}
+            Notice::NotAnEvent { may_hold_event, .. } => {
+                self.unreadable_lines += 1;
+                self.has_unread_part |= may_hold_event;
+            }
+            Notice::UnreadableFile(what) => self.damage(what),
+            Notice::NoEvents(what) => self.sources_without_events.push(what),
+        }
+    }
+
+    fn expired_until(&mut self, time: kwitness_events::Timestamp) {
+        self.coverage.expired_until(time);
+    }
+
+    fn damage(&mut self, what: String) {
+        self.has_unread_part = true;
+        self.warnings.push(what);
+    }
+
+    fn passed_over(&mut self, path: &std::path::Path) {
+        self.has_passed_over_file = true;
+        self.warnings.push(format!("{} holds no events and was passed over", path.display()));
+    }
+}
