@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Prints the field layout of every Kafka API that a broker offers to clients.
 
-Usage: scripts/layouts.py KAFKA_CLIENTS_JAR > proxy/src/wire/layouts.txt
+Usage: scripts/layouts.py KAFKA_CLIENTS_JAR > protocol/src/layouts.txt
 
 The jar holds Kafka's message definitions. Only what decides the bytes on the wire is kept.
 """

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 
 use bytes::Bytes;
-use kwitness::internals::{Draft, Layout, Message, Value, View};
+use kwitness::internals::{Draft, Field, Layout, Message, Value, View};
 
 use crate::raw::{Raw, Topic, framed};
 
@@ -72,46 +72,63 @@ impl Probe {
     fn fill<'a>(&self, layout: &'static Layout, topic: &'a Topic, records: &'a Bytes) -> Draft<'a> {
         let (api, variant) = (self.message.name, self.variant);
         layout.names().fold(Draft::new(layout), |draft, name| match (name, layout.child(name)) {
-            ("cursor" | "clusterId" | "subscribedTopicRegex" | "transactionalIdPattern", _) => {
-                draft.set(name, Value::Null)
-            }
-            ("deletions" | "forgottenTopicsData" | "assignments" | "acknowledgementBatches", _) => {
-                draft
-            }
+            (
+                Field::Cursor
+                | Field::ClusterId
+                | Field::SubscribedTopicRegex
+                | Field::TransactionalIdPattern,
+                _,
+            ) => draft.set(name, Value::Null),
+            (
+                Field::Deletions
+                | Field::ForgottenTopicsData
+                | Field::Assignments
+                | Field::AcknowledgementBatches,
+                _,
+            ) => draft,
             (_, Some(inner)) => draft.set_structs(name, vec![self.fill(inner, topic, records)]),
-            ("transactionalId", _)
+            (Field::TransactionalId, _)
                 if api == "Produce" || api == "InitProducerId" && variant == 1 =>
             {
                 draft.set(name, Value::Null)
             }
-            ("topicId", _) if !layout.has("name") => draft.set(name, Value::Uuid(topic.id)),
-            ("records", _) => draft.set(name, Value::Bytes(records)),
-            ("replicaId", _) => draft.set_int(name, variant * 8 - 1),
-            ("keyType", _) => draft.set_int(name, variant),
-            ("resourceType", _) if !layout.has("operation") => {
+            (Field::TopicId, _) if !layout.has(Field::Name) => {
+                draft.set(name, Value::Uuid(topic.id))
+            }
+            (Field::Records, _) => draft.set(name, Value::Bytes(records)),
+            (Field::ReplicaId, _) => draft.set_int(name, variant * 8 - 1),
+            (Field::KeyType, _) => draft.set_int(name, variant),
+            (Field::ResourceType, _) if !layout.has(Field::Operation) => {
                 draft.set_int(name, [2, 32, 16][variant as usize])
             }
-            ("acks" | "endpointType" | "numPartitions" | "replicationFactor" | "count", _) => {
-                draft.set_int(name, 1)
-            }
             (
-                "timeoutMs"
-                | "maxBytes"
-                | "partitionMaxBytes"
-                | "responsePartitionLimit"
-                | "transactionTimeoutMs",
+                Field::Acks
+                | Field::EndpointType
+                | Field::NumPartitions
+                | Field::ReplicationFactor
+                | Field::Count,
+                _,
+            ) => draft.set_int(name, 1),
+            (
+                Field::TimeoutMs
+                | Field::MaxBytes
+                | Field::PartitionMaxBytes
+                | Field::ResponsePartitionLimit
+                | Field::TransactionTimeoutMs,
                 _,
             ) => draft.set_int(name, 9000),
-            ("producerId" | "producerEpoch", _) if api == "InitProducerId" => draft,
-            ("memberId", _) => draft.set(name, Value::Text("a3dpdG5lc3MtdGVzdHMtMA")),
-            ("ownerPrincipalType" | "principalType", _) => draft.set(name, Value::Text("User")),
+            (Field::ProducerId | Field::ProducerEpoch, _) if api == "InitProducerId" => draft,
+            (Field::MemberId, _) => draft.set(name, Value::Text("a3dpdG5lc3MtdGVzdHMtMA")),
+            (Field::OwnerPrincipalType | Field::PrincipalType, _) => {
+                draft.set(name, Value::Text("User"))
+            }
             (
-                "resourceType"
-                | "resourceTypeFilter"
-                | "operation"
-                | "permissionType"
-                | "resourcePatternType"
-                | "patternTypeFilter",
+                Field::ResourceType
+                | Field::ResourceTypeFilter
+                | Field::Operation
+                | Field::PermissionType
+                | Field::ResourcePatternType
+                | Field::PatternTypeFilter,
                 _,
             ) => draft.set_int(name, 3),
             // A value of the wrong type is written as zero.

@@ -4,12 +4,13 @@
 use std::sync::Arc;
 
 use kwitness_config::material::signing;
-use kwitness_config::{Address, Config, Gateway, Loaded, Source};
-use kwitness_emitters::{Context, Prepared, Registry};
+use kwitness_config::{Address, Audit, Config, Gateway, Loaded, Source};
+use kwitness_emitters::{Context, Emitter, Prepared, Registry};
+use kwitness_events::Pseudonyms;
 use kwitness_events::chain::Signer;
+use kwitness_session::{Emitters, Rules};
 
-use crate::audit::Rules;
-use crate::gateway::Sites;
+use crate::gateway::VirtualClusters;
 
 pub struct Plan {
     pub config: Config,
@@ -18,7 +19,7 @@ pub struct Plan {
     pub context: Context,
     pub rules: Arc<Rules>,
     pub signer: Option<Arc<Signer>>,
-    pub sites: Sites,
+    pub virtual_clusters: VirtualClusters,
     pub warnings: Vec<String>,
 }
 
@@ -45,7 +46,15 @@ impl Plan {
         });
         let own_topics =
             emitters.iter().filter_map(|emitter| Some(emitter.trail_topic()?.1)).collect();
-        let mut rules = Rules::load(&config, &document, context.kafka_client_id(), own_topics)?;
+        let recognized = Emitters {
+            own_client_id: context.kafka_client_id().into(),
+            own_topics,
+            is_client_id: Context::is_client_id,
+            shown_client_id: Context::CLIENT_ID_PREFIX,
+        };
+        let pseudonyms = pseudonyms(&config.audit)
+            .map_err(|cause| document.error("audit.pseudonyms.keyFile", cause))?;
+        let mut rules = Rules::load(&config, &document, pseudonyms, recognized)?;
         if let Some(running) = running {
             rules.carry_over(&running.rules, &config);
         }
@@ -53,8 +62,8 @@ impl Plan {
             config.audit.signing_key.as_ref().map(|path| signing::signer(&path.0).map(Arc::new));
         let signer =
             signer.transpose().map_err(|fault| document.error("audit.signingKey", fault.cause))?;
-        let sites = Sites::load(&config, &document)?;
-        warnings.extend(sites.expired());
+        let virtual_clusters = VirtualClusters::load(&config, &document)?;
+        warnings.extend(virtual_clusters.expired());
         Ok(Self {
             config,
             digest,
@@ -62,7 +71,7 @@ impl Plan {
             context,
             rules: Arc::new(rules),
             signer,
-            sites,
+            virtual_clusters,
             warnings,
         })
     }
@@ -81,6 +90,28 @@ impl Plan {
             })
         })
     }
+}
+
+pub fn build_emitters<'a>(
+    emitters: impl Iterator<Item = &'a Prepared>,
+    context: &Context,
+) -> anyhow::Result<Vec<(String, Box<dyn Emitter>)>> {
+    emitters.map(|emitter| Ok((emitter.config.name.clone(), emitter.build(context)?))).collect()
+}
+
+fn pseudonyms(audit: &Audit) -> Result<Option<Pseudonyms>, String> {
+    let Some(config) = &audit.pseudonyms else { return Ok(None) };
+    let path = config.key_file.0.display();
+    let bytes = std::fs::read(&config.key_file.0)
+        .map_err(|error| format!("cannot read {path}: {error}"))?;
+    let key = Some(bytes.trim_ascii().to_vec())
+        .filter(|key| key.len() >= 16)
+        .ok_or(format!("{path} holds fewer than 16 bytes"))?;
+    Ok(Some(Pseudonyms {
+        key,
+        principals: config.principals != Some(false),
+        addresses: config.addresses != Some(false),
+    }))
 }
 
 fn leads_to(server: &Address, gateway: &Gateway) -> bool {

@@ -1,3 +1,5 @@
+//! Rate limiting.
+
 use std::time::Instant;
 
 /// A token bucket that counts what it turns down.

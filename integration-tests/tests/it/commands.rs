@@ -168,7 +168,7 @@ fn the_generated_references_match_the_code() {
 fn the_layouts_are_those_of_the_newest_kafka() {
     let jar = repository().join(format!("target/kafka/{0}/kafka-clients-{0}.jar", kafka::NEWEST));
     assert_generated(
-        "proxy/src/wire/layouts.txt",
+        "protocol/src/layouts.txt",
         &run(Command::new("python3").arg(repository().join("scripts/layouts.py")).arg(jar)),
     );
 }

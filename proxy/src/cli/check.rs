@@ -45,17 +45,19 @@ pub(super) fn check(args: Args, registry: &Registry) -> anyhow::Result<()> {
     }
 
     block_on(async {
-        let ports = gateway::bind_gateways(&plan.sites.gateways).and_then(|_| {
+        let ports = gateway::bind_gateways(&plan.virtual_clusters.gateways).and_then(|_| {
             gateway::bind(&config.management.listen).context("key management.listen")
         });
         report.add("ports", ports.map(|_| "all are free".into()));
-        for (virtual_cluster, cluster) in config.virtual_clusters.iter().zip(&plan.sites.clusters) {
+        for (virtual_cluster, cluster) in
+            config.virtual_clusters.iter().zip(&plan.virtual_clusters.clusters)
+        {
             let outcome = check_brokers(virtual_cluster, cluster).await;
             report.add(&format!("virtual cluster {}", cluster.name), outcome);
         }
         Ok(())
     })?;
-    for cluster in &plan.sites.clusters {
+    for cluster in &plan.virtual_clusters.clusters {
         if let Some(keys) = &cluster.tokens.keys {
             let outcome = keys.load().and_then(|count| {
                 ensure!(count > 0, "it has no usable signing key, so every token would be refused");

@@ -7,13 +7,12 @@ use kwitness_events::{Body, Party, Violation};
 use tokio::time::timeout;
 
 use super::Shared;
-use super::door::TurnedAway;
+use super::connection_limits::TurnedAway;
 use super::frames::Peer;
-use super::greeting::Refusal;
-use super::relay::SHUTTING_DOWN;
-use crate::audit::{Recorder, Standing};
-use crate::clock::Now;
-use crate::session::{self, Fault};
+use super::handshake::Refusal;
+use crate::clock;
+use kwitness_session::{ClientRole, Recorder};
+use kwitness_session::{Closer, Fault};
 
 /// How long a new connection waits for room in a full queue before it is turned away.
 const ADMISSION_WAIT: Duration = Duration::from_secs(10);
@@ -39,17 +38,14 @@ pub(super) fn record_refusal(refusal: Refusal, recorder: &mut Recorder) -> Optio
             return record_refusal(Refusal::Violation(fault), recorder);
         }
         Refusal::Left => (Party::Client, "the client closed the connection".into()),
-        Refusal::Stopping => (Party::Proxy, SHUTTING_DOWN.into()),
+        Refusal::Stopping => Closer::Shutdown.describe(),
         Refusal::Violation(fault) => {
-            fault.record(Party::Client, recorder, Now::read());
+            fault.record(Party::Client, recorder, clock::now());
             (Party::Proxy, fault.close_reason())
         }
-        Refusal::Tls(failure) => {
-            let gave_up = ["the client refused", "the client closed"]
-                .iter()
-                .any(|start| failure.reason.starts_with(start));
-            recorder.record(Now::read(), None, Body::ClientTlsHandshakeFailure(*failure));
-            (if gave_up { Party::Client } else { Party::Proxy }, "the TLS handshake failed".into())
+        Refusal::Tls(initiator, failure) => {
+            recorder.record(clock::now(), None, Body::ClientTlsHandshakeFailure(*failure));
+            (initiator, "the TLS handshake failed".into())
         }
     })
 }
@@ -62,11 +58,11 @@ pub(super) async fn admit(client: &mut Peer, recorder: &Recorder, shared: &Share
         return Some(true);
     }
     let as_emitter = async {
-        let standing = session::standing_of(recorder, client.peek_frame(FIRST_FRAME).await?);
+        let role = recorder.role_of_request(client.peek_frame(FIRST_FRAME).await?);
         let is_let_in = if shared.is_stopping() {
-            standing == Standing::OwnEmitter
+            role == ClientRole::OwnEmitter
         } else {
-            shared.lets_pass(|| standing)
+            shared.lets_pass(|| role)
         };
         is_let_in.then_some(())
     };

@@ -6,60 +6,58 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kwitness_events::{Body, Party, Violation};
+use kwitness_session::{Closer, Fault, Recorder, Session};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::account::{Account, begin_trail};
 use super::admission::{admit, record_refusal};
+use super::connection_events::{ConnectionEvents, begin_trail};
 use super::frames::Peer;
-use super::greeting::{Facts, Refusal, greet};
-use super::listener::Entrance;
-use super::relay::{Relay, SHUTTING_DOWN, Stop};
-use super::site::Site;
+use super::handshake::{ConnectionFacts, Refusal, shake_hands};
+use super::port::Port;
+use super::relay::{Relay, Stop};
 use super::upstream::{Upstream, Wanted, tune};
 use super::{Cluster, Shared, Stream};
-use crate::audit::Recorder;
-use crate::clock::Now;
-use crate::session::{Advertiser, Fault, Session, Setup};
+use crate::clock;
 
 const LINGER: Duration = Duration::from_secs(1);
 
 pub(super) async fn serve(
     socket: std::net::TcpStream,
     peer: SocketAddr,
-    entrance: Arc<Entrance>,
+    port: Arc<Port>,
     shared: Arc<Shared>,
     tracked: TaskTrackerToken,
 ) {
     // Setting up needs far more state than relaying, and the box frees it.
-    let Some((mut relay, mut account, cluster)) =
-        Box::pin(open(socket, peer, entrance, shared, tracked)).await
+    let Some((mut relay, mut events, cluster)) =
+        Box::pin(open(socket, peer, port, shared, tracked)).await
     else {
         return;
     };
     let began = Instant::now();
     if relay.run().await == Stop::EmitterOutlivesShutdown {
-        relay.session.recorder.flush();
+        relay.session.recorder().flush();
         let reason =
             "the proxy is shutting down; its emitter keeps the connection for the last events";
-        account.close(&mut relay.session.recorder, Party::Proxy, reason.into(), relay.bytes);
+        events.close(relay.session.recorder(), Party::Proxy, reason.into(), relay.bytes);
         relay.carry_last_events();
         relay.run().await;
     }
     let (was_cut_off, bytes) = (relay.session.was_cut_off(), relay.bytes);
-    let (initiator, reason) = relay.session.finish(Now::read());
+    let (initiator, reason) = relay.session.finish(clock::now());
     let (received, sent) = bytes;
-    let waited_in_vain = received > 0 && began.elapsed() >= account.shared.limits.connect_timeout.0;
+    let waited_in_vain = received > 0 && began.elapsed() >= events.shared.limits.connect_timeout.0;
     if sent == 0 && (initiator == Party::Broker || waited_in_vain) {
         // The client may be to blame, so this only has the proxy look for itself.
         cluster.request_health_check();
     }
-    if was_cut_off && reason == SHUTTING_DOWN {
-        account.shared.cut_off_a_session.store(true, Ordering::Relaxed);
+    if was_cut_off && relay.session.closer() == Some(&Closer::Shutdown) {
+        events.shared.cut_off_a_session.store(true, Ordering::Relaxed);
     }
-    account.close(&mut relay.session.recorder, initiator, reason, bytes);
+    events.close(relay.session.recorder(), initiator, reason, bytes);
     let (client, broker) = relay.into_streams();
     Box::pin(async { tokio::join!(hang_up(client), hang_up(broker)) }).await;
 }
@@ -67,24 +65,24 @@ pub(super) async fn serve(
 async fn open(
     socket: std::net::TcpStream,
     peer: SocketAddr,
-    entrance: Arc<Entrance>,
+    port: Arc<Port>,
     shared: Arc<Shared>,
     tracked: TaskTrackerToken,
-) -> Option<(Relay, Account, Arc<Cluster>)> {
+) -> Option<(Relay, ConnectionEvents, Arc<Cluster>)> {
     let socket = TcpStream::from_std(socket).ok()?;
     let _ = tune(&socket, &shared.limits);
     let (accepted, mut facts) =
-        (Now::read(), Facts::new(peer, socket.local_addr().ok()?, &entrance));
+        (clock::now(), ConnectionFacts::new(peer, socket.local_addr().ok()?, &port));
     let patience = shared.limits.handshake_timeout.0;
     // A connection that comes during a shutdown may be an emitter's, so it gets its chance.
     let came_late = shared.is_stopping();
     let tracked = (!came_late).then_some(tracked);
-    let greeting = tokio::select! {
+    let handshake = tokio::select! {
         biased;
-        greeting = timeout(patience, greet(socket, &entrance, &shared.door, &mut facts)) => greeting,
+        handshake = timeout(patience, shake_hands(socket, &port, &shared.connections, &mut facts)) => handshake,
         () = shared.stopping.cancelled(), if !came_late => Ok(Err(Refusal::Stopping)),
     };
-    let greeting = greeting.unwrap_or_else(|_| {
+    let handshake = handshake.unwrap_or_else(|_| {
         Err(match facts.is_in_tls {
             true => facts.tls_failure(format!("the handshake took longer than {patience:?}")),
             false => Refusal::Violation(Fault::new(
@@ -95,12 +93,12 @@ async fn open(
     });
 
     let mut recorder = begin_trail(&facts, accepted, &shared);
-    let (stream, site) = match greeting {
-        Ok(greeted) => greeted,
+    let (stream, gateway) = match handshake {
+        Ok(accepted) => accepted,
         Err(refusal) => {
             let tracked = tracked.filter(|_| shared.bus.has_reserve());
             let (initiator, reason) = record_refusal(refusal, &mut recorder)?;
-            Account::open(&shared, &mut facts, tracked, &mut recorder).close(
+            ConnectionEvents::open(&shared, &mut facts, tracked, &mut recorder).close(
                 &mut recorder,
                 initiator,
                 reason,
@@ -111,54 +109,50 @@ async fn open(
     };
     if let Some(success) = facts.tls.take() {
         recorder.update(|session| session.principal = facts.principal.take());
-        recorder.record(Now::read(), None, Body::ClientTlsHandshakeSuccess(success));
+        recorder.record(clock::now(), None, Body::ClientTlsHandshakeSuccess(success));
     }
-    let (Site { cluster, gateway, .. }, mut client) = (&*site, Peer::new(stream));
+    let (cluster, mut client) = (&gateway.cluster, Peer::new(stream));
     let is_on_record = admit(&mut client, &recorder, &shared).await?;
-    let mut account =
-        Account::open(&shared, &mut facts, tracked.filter(|_| is_on_record), &mut recorder);
-
-    let Upstream { stream, link, unproven } =
-        connect(cluster, facts.wanted.take(), &mut account, &mut recorder).await?;
-    recorder.record(Now::read(), None, Body::BrokerConnect(link.clone()));
-    account.link = Some(link);
-
-    let host = gateway.advertised_host.clone().map_or_else(|| facts.dialled_host(), |host| host.0);
-    let setup = Setup {
-        topology: cluster.topology.clone(),
-        tokens: cluster.tokens.clone(),
-        advertiser: Advertiser { gateway: gateway.clone(), host },
-        limits: shared.limits.clone(),
-        unproven_route: unproven,
-    };
-    let mut relay = Relay::new(
-        Session::new(setup, recorder, Now::read()),
-        client,
-        Peer::new(stream),
-        cluster.clone(),
-        shared,
+    let mut events = ConnectionEvents::open(
+        &shared,
+        &mut facts,
+        tracked.filter(|_| is_on_record),
+        &mut recorder,
     );
+
+    let host =
+        gateway.config.advertised_host.clone().map_or_else(|| facts.dialled_host(), |host| host.0);
+    let mut session =
+        Session::new(gateway.session_setup(host, shared.limits.clone()), recorder, clock::now());
+
+    let Upstream { stream, link, guess } =
+        connect(cluster, facts.wanted.take(), &mut events, session.recorder()).await?;
+    session.recorder().record(clock::now(), None, Body::BrokerConnect(link.clone()));
+    session.connected(guess, clock::now());
+    events.link = Some(link);
+
+    let mut relay = Relay::new(session, client, Peer::new(stream), cluster.clone(), shared);
     if !is_on_record {
         relay.carry_last_events();
     }
-    Some((relay, account, cluster.clone()))
+    Some((relay, events, cluster.clone()))
 }
 
 async fn connect(
     cluster: &Cluster,
     wanted: Option<Wanted>,
-    account: &mut Account,
+    events: &mut ConnectionEvents,
     recorder: &mut Recorder,
 ) -> Option<Upstream> {
     let mut failures = Vec::new();
     let outcome = tokio::select! {
-        upstream = cluster.connect(wanted, &mut failures) => upstream.ok_or("the broker cannot be reached"),
-        () = account.shared.stopping.cancelled(), if account.is_open() => Err(SHUTTING_DOWN),
+        upstream = cluster.connect(wanted, &mut failures) => upstream.ok_or(Closer::Proxy("the broker cannot be reached".into())),
+        () = events.shared.stopping.cancelled(), if events.is_open() => Err(Closer::Shutdown),
     };
     for failure in failures {
-        recorder.record(Now::read(), None, Body::BrokerConnectFailure(failure));
+        recorder.record(clock::now(), None, Body::BrokerConnectFailure(failure));
     }
-    outcome.map_err(|reason| account.close(recorder, Party::Proxy, reason.into(), (0, 0))).ok()
+    outcome.map_err(|closer| events.close(recorder, Party::Proxy, closer.describe().1, (0, 0))).ok()
 }
 
 /// Closing with unread bytes sends a reset, which can destroy answers that the peer has yet to read.

@@ -1,4 +1,12 @@
-//! Cuts a byte stream into whole frames. An idle connection holds no buffer.
+//! Cuts a byte stream into whole frames.
+//!
+//! Small frames share one 32 KiB buffer. A larger frame gets a buffer of its own, so that its records
+//! are never moved, and waits for that much of the memory budget first. Buffers go back to a pool of
+//! the thread as soon as they are empty.
+//!
+//! Invariants:
+//! - An idle connection holds no buffer.
+//! - A length that a client merely announces reserves no memory.
 
 use std::cell::RefCell;
 use std::io;
@@ -12,8 +20,8 @@ use kwitness_events::Violation;
 
 use super::Stream;
 use super::budget::{Budget, HUGE, Lease};
-use crate::session::Fault;
-use crate::wire::PREFIX;
+use kwitness_protocol::PREFIX;
+use kwitness_session::Fault;
 
 /// Frames up to this size are read into one shared buffer, and are outside the budget.
 const SMALL: usize = 32 << 10;

@@ -9,49 +9,42 @@ use kwitness_config::Address;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-use super::site::Site;
+use super::port::Port;
+use super::virtual_cluster::Gateway;
 use super::{Shared, Workers, connection};
 
 const BACKLOG: i32 = 4096;
 /// When accepting fails, as it does without free descriptors, connections wait in the backlog.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Where a port leads.
-pub(super) struct Entrance {
-    /// More than one only where gateways are told apart by TLS server name.
-    pub sites: Vec<Arc<Site>>,
-    /// `None` for the bootstrap port.
-    pub broker_port: Option<u16>,
-}
-
 pub struct Listener {
     socket: TcpListener,
-    entrance: Arc<Entrance>,
+    port: Arc<Port>,
 }
 
 /// Every broker port is bound from the start, so a client that remembers one is served at once.
-pub fn bind_gateways(sites: &[Arc<Site>]) -> anyhow::Result<Vec<Listener>> {
+pub fn bind_gateways(gateways: &[Arc<Gateway>]) -> anyhow::Result<Vec<Listener>> {
     let mut listeners = Vec::new();
-    for site in sites {
-        let gateway = &site.gateway;
+    for gateway in gateways {
+        let config = &gateway.config;
         let sharers: Vec<_> =
-            sites.iter().filter(|other| other.gateway.listen == gateway.listen).cloned().collect();
-        if !Arc::ptr_eq(site, &sharers[0]) {
+            gateways.iter().filter(|other| other.config.listen == config.listen).cloned().collect();
+        if !Arc::ptr_eq(gateway, &sharers[0]) {
             continue;
         }
         let broker_ports =
-            gateway.ports().filter(|_| gateway.sni.is_none()).map(|port| Some(port as u16));
+            config.ports().filter(|_| config.sni.is_none()).map(|port| Some(port as u16));
         for broker_port in [None].into_iter().chain(broker_ports) {
             let address = Address {
-                port: broker_port.unwrap_or(gateway.listen.port),
-                ..gateway.listen.clone()
+                port: broker_port.unwrap_or(config.listen.port),
+                ..config.listen.clone()
             };
             let key = if broker_port.is_some() { "brokerPorts" } else { "listen" };
             let socket = bind(&address)
-                .with_context(|| format!("virtual cluster {}, key {key}", site.cluster.name))?;
+                .with_context(|| format!("virtual cluster {}, key {key}", gateway.cluster.name))?;
             listeners.push(Listener {
                 socket,
-                entrance: Arc::new(Entrance { sites: sharers.clone(), broker_port }),
+                port: Arc::new(Port { gateways: sharers.clone(), broker_port }),
             });
         }
     }
@@ -92,7 +85,7 @@ impl Listener {
                     workers.spawn(connection::serve(
                         socket,
                         peer,
-                        self.entrance.clone(),
+                        self.port.clone(),
                         shared.clone(),
                         tracked,
                     ));

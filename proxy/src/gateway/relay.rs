@@ -1,7 +1,14 @@
 //! Moves frames between two sockets and the session core, in one task.
 //!
-//! A side is read only while all that came from it has been written to the other, which is how
-//! back-pressure runs both ways. Events are published before the bytes they describe are sent.
+//! Each turn takes the client's frames, sends, takes the broker's frames, and sends again, until
+//! nothing moves.
+//!
+//! Invariants:
+//! - Events are published before the bytes that they describe are sent. In strict delivery those bytes
+//!   also wait until the events are on disk.
+//! - A socket is read only once all that came from it has been written to the other, so a slow peer
+//!   slows the sender down and fills no memory.
+//! - While the event queue is full, only the frames of emitters move.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -14,13 +21,11 @@ use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::frames::Peer;
-use super::side::Side;
+use super::peer_socket::PeerSocket;
 use super::{Cluster, Shared, Stream};
-use crate::audit::Standing;
-use crate::clock::Now;
-use crate::session::{self, Fault, Session};
-
-pub(super) const SHUTTING_DOWN: &str = "the proxy is shutting down";
+use crate::clock;
+use kwitness_session::ClientRole;
+use kwitness_session::{Closer, Fault, Now, Session};
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Stop {
@@ -33,8 +38,8 @@ pub(super) struct Relay {
     pub session: Session,
     /// Received from the client, and sent to it.
     pub bytes: (u64, u64),
-    client: Side,
-    broker: Side,
+    client: PeerSocket,
+    broker: PeerSocket,
     cluster: Arc<Cluster>,
     shared: Arc<Shared>,
     timer: Pin<Box<Sleep>>,
@@ -64,8 +69,8 @@ impl Relay {
         Self {
             session,
             bytes: (0, 0),
-            client: Side::new(client),
-            broker: Side::new(broker),
+            client: PeerSocket::new(client),
+            broker: PeerSocket::new(broker),
             cluster,
             timer: Box::pin(tokio::time::sleep(std::time::Duration::ZERO)),
             // A token of its own keeps this session off a lock that all would share.
@@ -99,11 +104,11 @@ impl Relay {
         if may_be_stopping
             && self.stopping.take_if(|stopping| stopping.as_mut().poll(cx).is_ready()).is_some()
         {
-            if self.session.standing() == Standing::OwnEmitter {
+            if self.session.role() == ClientRole::OwnEmitter {
                 return Poll::Ready(Stop::EmitterOutlivesShutdown);
             }
             let deadline = self.shared.drain_deadline.get().copied().unwrap_or_else(Instant::now);
-            self.session.end(Party::Proxy, SHUTTING_DOWN, deadline);
+            self.session.close(Closer::Shutdown, deadline);
         }
         self.session.follow(&self.shared.rules.load());
         loop {
@@ -129,24 +134,25 @@ impl Relay {
         while self.client.is_readable && self.session.wants_request() {
             match self.client.peer.frames.peek(self.session.max_request_size()) {
                 Ok(Some(frame)) => {
-                    let (length, standing) =
-                        (frame.len(), || session::standing_of(&self.session.recorder, frame));
-                    if self.is_off_record && standing() != Standing::OwnEmitter {
-                        self.session.end(Party::Proxy, SHUTTING_DOWN, Instant::now());
+                    let (length, role) = (frame.len(), || self.session.role_of(frame));
+                    if self.is_off_record && role() != ClientRole::OwnEmitter {
+                        self.session.close(Closer::Shutdown, Instant::now());
                         return true;
                     }
-                    if !self.shared.lets_pass(standing) {
+                    if !self.shared.lets_pass(role) {
                         return self.wait_for_room(cx) || has_moved;
                     }
                     self.bytes.0 += length as u64;
                     self.cluster.meters().received.increment(length as u64);
                     self.session.is_memory_tight = self.shared.budget.is_tight();
-                    self.session.request(self.client.peer.frames.take(length), Now::read());
-                    if self.session.standing() == Standing::OwnEmitter {
+                    self.session.request(self.client.peer.frames.take(length), clock::now());
+                    if self.session.role() == ClientRole::OwnEmitter {
                         self.shared.carries_own_emitter.store(true, Ordering::Relaxed);
                     }
                 }
-                Ok(None) if !self.session.to_broker.is_empty() || self.broker.is_backed_up() => {
+                Ok(None)
+                    if !self.session.broker_outbox().is_empty() || self.broker.is_backed_up() =>
+                {
                     break;
                 }
                 // The proxy's own answers count too, or a client that never reads could pile them up.
@@ -157,10 +163,10 @@ impl Relay {
                 }
                 Ok(None) => match self.client.poll_fill(cx, "client") {
                     Poll::Ready(Ok(())) => {}
-                    Poll::Ready(Err(reason)) => self.session.client_closed(&reason, Now::read()),
+                    Poll::Ready(Err(reason)) => self.session.client_closed(&reason, clock::now()),
                     Poll::Pending => break,
                 },
-                Err(fault) => self.session.violation(Party::Client, fault, Now::read()),
+                Err(fault) => self.session.violation(Party::Client, fault, clock::now()),
             }
             has_moved = true;
         }
@@ -175,22 +181,24 @@ impl Relay {
                 Ok(Some(frame)) => {
                     let length = frame.len();
                     // Answers to a session that is ending are few, and tell what became of its writes.
-                    if !self.shared.lets_pass(|| self.session.standing())
-                        && !self.session.is_ending()
+                    if !self.shared.lets_pass(|| self.session.role())
+                        && self.session.closer().is_none()
                     {
                         return self.wait_for_room(cx) || has_moved;
                     }
-                    self.session.response(frames.take(length), Now::read());
+                    self.session.response(frames.take(length), clock::now());
                 }
-                Ok(None) if !self.session.to_client.is_empty() || self.client.is_backed_up() => {
+                Ok(None)
+                    if !self.session.client_outbox().is_empty() || self.client.is_backed_up() =>
+                {
                     break;
                 }
                 Ok(None) => match self.broker.poll_fill(cx, "broker") {
                     Poll::Ready(Ok(())) => {}
-                    Poll::Ready(Err(reason)) => self.session.broker_closed(&reason, Now::read()),
+                    Poll::Ready(Err(reason)) => self.session.broker_closed(&reason, clock::now()),
                     Poll::Pending => break,
                 },
-                Err(fault) => self.session.violation(Party::Broker, fault, Now::read()),
+                Err(fault) => self.session.violation(Party::Broker, fault, clock::now()),
             }
             has_moved = true;
         }
@@ -199,10 +207,10 @@ impl Relay {
 
     fn send(&mut self, cx: &mut Context) -> bool {
         let mut has_moved =
-            !self.session.to_broker.is_empty() || !self.session.to_client.is_empty();
+            !self.session.broker_outbox().is_empty() || !self.session.client_outbox().is_empty();
         let ticket = self.publish();
-        self.broker.enqueue(&mut self.session.to_broker, ticket);
-        self.client.enqueue(&mut self.session.to_client, ticket);
+        self.broker.enqueue(self.session.broker_outbox(), ticket);
+        self.client.enqueue(self.session.client_outbox(), ticket);
         has_moved |= self.shared.bus.is_strict() && self.wait_for_journal(cx);
 
         // A broker that has closed may have answered first, so the reading side reports it.
@@ -216,7 +224,7 @@ impl Relay {
             self.broker.peer.frames.recycle();
             if let Err(error) = outcome {
                 self.session
-                    .client_closed(&format!("cannot write to the client: {error}"), Now::read());
+                    .client_closed(&format!("cannot write to the client: {error}"), clock::now());
             }
         }
         if sent > 0 {
@@ -230,13 +238,13 @@ impl Relay {
     fn publish(&mut self) -> Option<u64> {
         let events = self
             .session
-            .recorder
+            .recorder()
             .has_events()
-            .then(|| self.session.recorder.take_events())
+            .then(|| self.session.recorder().take_events())
             .filter(|_| !self.is_off_record)?;
         let ticket = self.shared.bus.publish(events);
         // The emitter is what frees a full disk, so it cannot wait for one.
-        (self.shared.bus.is_strict() && self.session.standing() != Standing::OwnEmitter)
+        (self.shared.bus.is_strict() && self.session.role() != ClientRole::OwnEmitter)
             .then_some(ticket)
     }
 
@@ -257,11 +265,14 @@ impl Relay {
 
     /// Returns whether the keys have come.
     fn wait_for_keys(&mut self, cx: &mut Context) -> bool {
-        let Some(keys) = self.session.awaited_keys() else { return false };
+        let Some(keys) = self.cluster.tokens.keys.as_ref().filter(|_| self.session.awaits_keys())
+        else {
+            return false;
+        };
         self.keys.get_or_insert_with(|| Box::pin(keys.clone().refresh()));
         let have_come = self.keys.take_if(|wait| wait.as_mut().poll(cx).is_ready()).is_some();
         if have_come {
-            self.session.keys_refreshed(Now::read());
+            self.session.keys_refreshed(clock::now());
         }
         have_come
     }
@@ -285,7 +296,7 @@ impl Relay {
         }
         let has_fired = self.timer.as_mut().poll(cx).is_ready();
         if has_fired {
-            self.tick(Now::read());
+            self.tick(clock::now());
         }
         has_fired
     }
@@ -301,15 +312,16 @@ impl Relay {
             let detail =
                 format!("a large frame was not through within {limit:?} (limits.frameTimeout)");
             self.session.violation(slow, Fault::new(Violation::LimitExceeded, detail), now);
-            self.session.end(Party::Proxy, "", now.instant);
+            self.session.close(Closer::Proxy(String::new()), now.instant);
         }
         self.session.tick(now);
     }
 
     /// When a frame has held memory of the budget for too long, and who is slow to send or take it.
     fn frame_deadline(&self) -> Option<(Instant, Party)> {
-        let of = |from: &Side, to: &Side, [sender, receiver]: [Party; 2]| {
-            let since = from.peer.frames.leased_since().filter(|_| !self.session.is_ending())?;
+        let of = |from: &PeerSocket, to: &PeerSocket, [sender, receiver]: [Party; 2]| {
+            let since =
+                from.peer.frames.leased_since().filter(|_| self.session.closer().is_none())?;
             let slow = if to.is_drained() { sender } else { receiver };
             Some((since.checked_add(self.shared.limits.frame_timeout.0)?, slow))
         };

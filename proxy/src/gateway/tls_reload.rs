@@ -2,7 +2,7 @@
 
 use kwitness_config::{ClientTls, Config, GatewayTls};
 
-use super::Sites;
+use super::VirtualClusters;
 
 /// The names of the keys whose values differ between two sections.
 macro_rules! keys_that_differ {
@@ -14,13 +14,18 @@ macro_rules! keys_that_differ {
     };
 }
 
-impl Sites {
-    /// Switches to the certificates of `new_sites`, which was loaded from `new`, and updates
+impl VirtualClusters {
+    /// Switches to the certificates of `loaded_clusters`, which was loaded from `new`, and updates
     /// `running` to match. Returns the paths, in the new file, of the keys that changed.
     ///
     /// Clusters are matched by name and gateways by address, since the file may list them in
     /// another order. Turning TLS on or off is left for a restart.
-    pub fn reload_tls(&self, running: &mut Config, new_sites: &Self, new: &Config) -> Vec<String> {
+    pub fn reload_tls(
+        &self,
+        running: &mut Config,
+        loaded_clusters: &Self,
+        new: &Config,
+    ) -> Vec<String> {
         let mut changed = Vec::new();
         for (cluster, config) in self.clusters.iter().zip(&mut running.virtual_clusters) {
             let Some(index) = new.virtual_clusters.iter().position(|new| new.name == config.name)
@@ -29,7 +34,8 @@ impl Sites {
             };
             let (path, wanted) = (format!("virtualClusters.{index}"), &new.virtual_clusters[index]);
             if let (Some(old), Some(new)) = (&mut config.target.tls, &wanted.target.tls)
-                && let (Some(served), Some(loaded)) = (&cluster.tls, &new_sites.clusters[index].tls)
+                && let (Some(served), Some(loaded)) =
+                    (&cluster.tls, &loaded_clusters.clusters[index].tls)
                 && old != new
             {
                 served.take_over(loaded);
@@ -38,17 +44,18 @@ impl Sites {
                 *old = new.clone();
             }
 
-            let sites = self.gateways.iter().filter(|site| site.cluster.name == cluster.name);
-            for (site, gateway) in sites.zip(&mut config.gateways) {
-                let successor = (new_sites.gateways.iter())
+            let gateways =
+                self.gateways.iter().filter(|gateway| gateway.cluster.name == cluster.name);
+            for (gateway, section) in gateways.zip(&mut config.gateways) {
+                let successor = (loaded_clusters.gateways.iter())
                     .filter(|new| new.cluster.name == cluster.name)
                     .enumerate()
                     .find(|(_, new)| {
-                        new.gateway.listen == gateway.listen && new.gateway.sni == gateway.sni
+                        new.config.listen == section.listen && new.config.sni == section.sni
                     });
                 if let Some((index, successor)) = successor
-                    && let (Some(old), Some(new)) = (&mut gateway.tls, &successor.gateway.tls)
-                    && let (Some(served), Some(loaded)) = (&site.tls, &successor.tls)
+                    && let (Some(old), Some(new)) = (&mut section.tls, &successor.config.tls)
+                    && let (Some(served), Some(loaded)) = (&gateway.tls, &successor.tls)
                     && old != new
                     && names_clients_alike(old, new)
                 {

@@ -19,13 +19,14 @@ use kwitness_events::BrokerLink;
 use rustls::ClientConfig;
 
 pub(super) use self::dialer::tune;
-use self::dialer::{Connected, Dialer, Failure, Goal, Server};
+use self::dialer::{Dialer, Failure, Goal, Server};
 use self::health::Health;
+use self::probe::Connected;
 use super::Stream;
 use crate::oauth::Tokens;
-use crate::session::UnprovenRoute;
 use crate::tls::Renewable;
-use crate::topology::Topology;
+use kwitness_session::GuessedBroker;
+use kwitness_session::Topology;
 
 /// A list of brokers this new is not asked for again, whatever is missing from it.
 const JUST_LISTED: Duration = Duration::from_millis(500);
@@ -66,7 +67,7 @@ pub(super) type Wanted = Arc<dyn Fn(i32) -> bool + Send + Sync>;
 pub(super) struct Upstream {
     pub stream: Stream,
     pub link: BrokerLink,
-    pub unproven: Option<UnprovenRoute>,
+    pub guess: Option<GuessedBroker>,
 }
 
 /// What asking the cluster for its brokers gave.
@@ -143,8 +144,8 @@ impl Cluster {
         let Some(wanted) = wanted else {
             return self.connect_anywhere(failures).await.map(|(upstream, _)| upstream);
         };
-        let unproven = |upstream, connected_to| Upstream {
-            unproven: Some(UnprovenRoute { is_wanted: wanted.clone(), connected_to }),
+        let guess = |upstream, connected_to| Upstream {
+            guess: Some(GuessedBroker { is_wanted: wanted.clone(), connected_to }),
             ..upstream
         };
         let mut tried = None;
@@ -175,12 +176,12 @@ impl Cluster {
                 if let [(id, address)] = last_known
                     && let Some(upstream) = self.dial(address, Some(*id), failures).await
                 {
-                    return Some(unproven(upstream, address.clone()));
+                    return Some(guess(upstream, address.clone()));
                 }
                 return self
                     .connect_anywhere(failures)
                     .await
-                    .map(|(upstream, address)| unproven(upstream, address));
+                    .map(|(upstream, address)| guess(upstream, address));
             }
         };
         failures.push(BrokerLink { broker_address: None, node_id: None, reason: Some(reason) });
@@ -254,6 +255,6 @@ impl Cluster {
         failures
             .extend(failed.into_iter().map(|failure| failure.server.link(Some(failure.reason))));
         let (server, stream) = found?;
-        Some((Upstream { stream, link: server.link(None), unproven: None }, server.address))
+        Some((Upstream { stream, link: server.link(None), guess: None }, server.address))
     }
 }

@@ -1,10 +1,13 @@
+//! The threads that carry traffic, and how many sessions the limit on open files allows.
+
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::process::{Resource, getrlimit};
 use tokio::runtime::{Builder, Handle};
 
-/// Descriptors that sessions leave to the journal, the emitters and the management port.
+/// The proxy reserves this many file descriptors for the journal, the emitters and the management
+/// port. When only those remain, it stops accepting connections.
 const RESERVED_DESCRIPTORS: u64 = 128;
 
 /// The threads that carry traffic. Each has a runtime of its own and a session stays on one, so a

@@ -1,5 +1,6 @@
 //! Reads the identity out of an OAuth bearer token, and verifies the token when there are keys.
 
+mod base64;
 mod keys;
 mod signature;
 #[cfg(test)]
@@ -7,62 +8,19 @@ mod tests;
 
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use kwitness_config::material::Fault;
 use kwitness_config::{OAuth, OpaqueTokens};
 use kwitness_events::Timestamp;
+use kwitness_session::sasl::{Bearer, Refusal, TokenInspector};
 use serde_json::Value;
 
+use self::base64::decode;
 pub use self::keys::Keys;
 use self::signature::Algorithm;
-
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &base64::alphabet::URL_SAFE,
-    GeneralPurposeConfig::new()
-        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
-        .with_decode_allow_trailing_bits(true),
-);
 
 pub struct Tokens {
     config: OAuth,
     pub keys: Option<Arc<Keys>>,
-}
-
-/// What a token says. Until the broker accepts the token, it is only a claim.
-#[derive(Debug, Default, PartialEq)]
-pub struct Bearer {
-    pub name: Option<String>,
-    pub groups: Vec<String>,
-    pub refusal: Option<Refusal>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("the message holds no bearer token")]
-    NoToken,
-    #[error("the token is not a JWT")]
-    Opaque,
-    #[error("the token is unsigned or malformed")]
-    Malformed,
-    #[error("the token's signature algorithm is not supported")]
-    Algorithm,
-    #[error("the token's header lists a critical extension that is not supported")]
-    CriticalHeader,
-    #[error("the token is insecure: its RSA key is shorter than 2048 bits")]
-    WeakKey,
-    #[error("the token's key is not among the issuer's")]
-    UnknownKey,
-    #[error("the token's signature is wrong")]
-    Signature,
-    #[error("the token has expired, or has no expiry")]
-    Expired,
-    #[error("the token is not valid yet")]
-    NotYetValid,
-    #[error("the token is from another issuer")]
-    Issuer,
-    #[error("the token is for another audience")]
-    Audience,
 }
 
 impl Tokens {
@@ -70,8 +28,37 @@ impl Tokens {
         Ok(Self { config: config.clone(), keys: Keys::new(config)?.map(Arc::new) })
     }
 
-    /// `token` is `None` when the client's message does not parse.
-    pub fn inspect(&self, token: Option<&str>, now: Timestamp) -> Bearer {
+    fn verify(
+        &self,
+        token: &str,
+        claims: &Value,
+        keys: &Keys,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        if !claims.is_object() {
+            return Err(Refusal::Malformed);
+        }
+        verify_signature(token, keys)?;
+        let (now, skew) = (now.micros() as f64 / 1e6, self.config.clock_skew.0.as_secs_f64());
+        let OAuth { issuer, audience, .. } = &self.config;
+        let checks = [
+            (claims["exp"].as_f64().is_some_and(|expiry| now < expiry + skew), Refusal::Expired),
+            (claims["nbf"].as_f64().is_none_or(|start| now >= start - skew), Refusal::NotYetValid),
+            (issuer.as_ref().is_none_or(|issuer| claims["iss"] == *issuer), Refusal::Issuer),
+            (
+                audience.is_empty()
+                    || texts(&claims["aud"]).any(|named| audience.iter().any(|own| own == named)),
+                Refusal::Audience,
+            ),
+        ];
+        checks
+            .into_iter()
+            .try_for_each(|(holds, refusal)| if holds { Ok(()) } else { Err(refusal) })
+    }
+}
+
+impl TokenInspector for Tokens {
+    fn inspect(&self, token: Option<&str>, now: Timestamp) -> Bearer {
         let refuses_opaque = self.config.opaque_tokens == OpaqueTokens::Refuse;
         let refused = |is_refused: bool, why| Bearer {
             refusal: is_refused.then_some(why),
@@ -106,34 +93,6 @@ impl Tokens {
                 .and_then(|keys| self.verify(token, &claims, keys, now).err()),
         }
     }
-
-    fn verify(
-        &self,
-        token: &str,
-        claims: &Value,
-        keys: &Keys,
-        now: Timestamp,
-    ) -> Result<(), Refusal> {
-        if !claims.is_object() {
-            return Err(Refusal::Malformed);
-        }
-        verify_signature(token, keys)?;
-        let (now, skew) = (now.micros() as f64 / 1e6, self.config.clock_skew.0.as_secs_f64());
-        let OAuth { issuer, audience, .. } = &self.config;
-        let checks = [
-            (claims["exp"].as_f64().is_some_and(|expiry| now < expiry + skew), Refusal::Expired),
-            (claims["nbf"].as_f64().is_none_or(|start| now >= start - skew), Refusal::NotYetValid),
-            (issuer.as_ref().is_none_or(|issuer| claims["iss"] == *issuer), Refusal::Issuer),
-            (
-                audience.is_empty()
-                    || texts(&claims["aud"]).any(|named| audience.iter().any(|own| own == named)),
-                Refusal::Audience,
-            ),
-        ];
-        checks
-            .into_iter()
-            .try_for_each(|(holds, refusal)| if holds { Ok(()) } else { Err(refusal) })
-    }
 }
 
 /// Of the header, only `alg`, `kid` and `crit` matter. Issuers add members of any type.
@@ -161,11 +120,6 @@ fn verify_signature(token: &str, keys: &Keys) -> Result<(), Refusal> {
         }
     }
     Err(refusal)
-}
-
-/// Base64 in either alphabet, padded or not.
-fn decode(text: &str) -> Option<Vec<u8>> {
-    BASE64.decode(text.replace('+', "-").replace('/', "_")).ok()
 }
 
 /// One part of a token, or null. As in Java, a byte that is not UTF-8 reads as U+FFFD.

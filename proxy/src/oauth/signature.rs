@@ -4,6 +4,7 @@
 //! an HMAC secret. OpenSSL does the arithmetic. Like Java, it reads a key's numbers with or without
 //! leading zeros, which issuers get wrong in both directions.
 
+use kwitness_session::sasl::Refusal;
 use openssl::bn::BigNum;
 use openssl::ec::{EcGroup, EcKey};
 use openssl::ecdsa::EcdsaSig;
@@ -15,7 +16,7 @@ use openssl::rsa::{Padding, Rsa};
 use openssl::sign::{RsaPssSaltlen, Signer, Verifier};
 use serde_json::Value;
 
-use super::{Refusal, decode};
+use super::base64::decode;
 
 /// Kafka's validator has the same limit.
 const MIN_RSA_BITS: u32 = 2048;

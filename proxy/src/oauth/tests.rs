@@ -5,7 +5,7 @@ use kwitness_config::{FilePath, OAuth};
 use kwitness_events::Timestamp;
 use serde_json::{Value, json};
 
-use super::{Bearer, Refusal, Tokens};
+use super::{Bearer, Refusal, TokenInspector, Tokens};
 
 const NOW: Timestamp = Timestamp::from_micros(1000 * 1_000_000);
 

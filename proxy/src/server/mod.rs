@@ -9,14 +9,14 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
-use kwitness_emitters::{Bus, BusOptions, Context, Emitter, Prepared, telemetry};
+use kwitness_emitters::{Bus, BusOptions, telemetry};
 use kwitness_events::*;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::task::JoinSet;
 
 pub use self::readiness::Readiness;
 use crate::gateway::{self, Shared, Workers};
-use crate::plan::{Plan, host_name};
+use crate::plan::{Plan, build_emitters, host_name};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Sessions end by themselves at the drain deadline; this is for their closing events.
@@ -50,11 +50,12 @@ impl Server {
             signer: plan.signer.clone(),
             checkpoint_interval: audit.checkpoint_interval.0,
         };
-        let bus = Bus::start(options, build(plan.emitters.iter(), &plan.context)?, |startup| {
-            (startup.host_name, startup.version, startup.config_digest) =
-                (host_name(), VERSION.into(), plan.digest.clone());
-            report_crash(startup);
-        })?;
+        let bus =
+            Bus::start(options, build_emitters(plan.emitters.iter(), &plan.context)?, |startup| {
+                (startup.host_name, startup.version, startup.config_digest) =
+                    (host_name(), VERSION.into(), plan.digest.clone());
+                report_crash(startup);
+            })?;
 
         let shared = Shared::new(bus, plan.rules.clone(), config.limits.clone());
         let readiness = Readiness::new(shared.clone(), &plan);
@@ -79,15 +80,15 @@ impl Server {
 
     fn listen(&mut self, metrics: PrometheusHandle) -> anyhow::Result<()> {
         let config = &self.plan.config;
-        let sites = &self.plan.sites;
-        for cluster in &sites.clusters {
+        let virtual_clusters = &self.plan.virtual_clusters;
+        for cluster in &virtual_clusters.clusters {
             cluster.meters();
             if let Some(keys) = &cluster.tokens.keys {
                 tokio::spawn(keys.clone().keep_fresh());
             }
         }
-        crate::tls::watch(sites.renewables())?;
-        let listeners = gateway::bind_gateways(&sites.gateways)?;
+        crate::tls::watch(virtual_clusters.renewables())?;
+        let listeners = gateway::bind_gateways(&virtual_clusters.gateways)?;
         let management =
             gateway::bind(&config.management.listen).context("key management.listen")?;
         let threads =
@@ -165,13 +166,6 @@ impl Server {
         let bus = self.shared.bus.clone();
         tokio::task::spawn_blocking(move || bus.shut_down(last, deadline)).await.unwrap_or(false)
     }
-}
-
-fn build<'a>(
-    emitters: impl Iterator<Item = &'a Prepared>,
-    context: &Context,
-) -> anyhow::Result<Vec<(String, Box<dyn Emitter>)>> {
-    emitters.map(|emitter| Ok((emitter.config.name.clone(), emitter.build(context)?))).collect()
 }
 
 fn report_crash(startup: &ProxyStartup) {

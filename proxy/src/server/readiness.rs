@@ -60,7 +60,7 @@ impl Readiness {
     pub(super) fn new(shared: Arc<Shared>, plan: &Plan) -> Arc<Self> {
         Arc::new(Self {
             shared,
-            clusters: plan.sites.clusters.clone(),
+            clusters: plan.virtual_clusters.clusters.clone(),
             routes: Mutex::new(EmitterRoutes::of(plan)),
             is_shutting_down: AtomicBool::new(false),
             is_journal_stalled: AtomicBool::new(false),

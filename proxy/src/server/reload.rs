@@ -12,7 +12,7 @@ use kwitness_events::{Body, ConfigReload, Event, ReloadOutcome, Timestamp};
 
 use super::Server;
 use super::changes::{sections_that_differ, with_reloadable};
-use crate::plan::Plan;
+use crate::plan::{Plan, build_emitters};
 
 impl Server {
     pub async fn reload(&mut self, source: &Source, registry: &Registry) {
@@ -51,14 +51,18 @@ impl Server {
             |all: &[Prepared], one: &Prepared| all.iter().all(|other| other.config != one.config);
         let outgoing = self.plan.emitters.iter().filter(|emitter| lacks(&new.emitters, emitter));
         let outgoing: Vec<_> = outgoing.map(|emitter| emitter.config.name.clone()).collect();
-        let incoming = super::build(
+        let incoming = build_emitters(
             new.emitters.iter().filter(|emitter| lacks(&self.plan.emitters, emitter)),
             &new.context,
         )?;
 
         let mut in_force = with_reloadable(self.plan.config.clone(), &new.config);
         let mut changed = sections_that_differ(&self.plan.config, &in_force);
-        changed.extend(self.plan.sites.reload_tls(&mut in_force, &new.sites, &new.config));
+        changed.extend(self.plan.virtual_clusters.reload_tls(
+            &mut in_force,
+            &new.virtual_clusters,
+            &new.config,
+        ));
         let mut needs_restart = sections_that_differ(&in_force, &new.config);
         // A key file can be replaced while its path stays, so the keys themselves are compared.
         if self.plan.rules.default_redaction() != new.rules.default_redaction()

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use kwitness::internals::{Draft, Layout, Message, Value, View};
+use kwitness::internals::{Draft, Field, Layout, Message, Value, View};
 use serde_json::Value as Json;
 use uuid::Uuid;
 
@@ -68,6 +68,10 @@ impl Call {
         let rest = payload.strip_prefix(&correlation_id.to_be_bytes())?;
         decode(layout, rest.get(usize::from(has_tags)..)?)
     }
+}
+
+pub fn field(name: &str) -> Field {
+    Field::named(name).unwrap_or_else(|| panic!("no message has a field {name}"))
 }
 
 pub fn uuid(id: Uuid) -> Json {
@@ -149,6 +153,7 @@ fn draft<'a>(
         _ => Value::Null,
     };
     fields.as_object().unwrap().iter().fold(Draft::new(layout), |outer, (name, value)| {
+        let name = field(name);
         match (value, layout.child(name)) {
             (Json::Array(list), Some(inner)) => {
                 outer.set_structs(name, list.iter().map(|one| draft(inner, one, blobs)).collect())
@@ -177,7 +182,7 @@ fn to_json(value: Value) -> Json {
         Value::Bytes(content) => bytes(content),
         Value::List(list) => list.map(to_json).collect(),
         Value::Struct(view) => {
-            view.layout().names().map(|name| (name, to_json(view.get(name)))).collect()
+            view.layout().names().map(|name| (name.name(), to_json(view.get(name)))).collect()
         }
     }
 }

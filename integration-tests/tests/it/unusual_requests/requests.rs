@@ -19,13 +19,13 @@
 //! Every host is a loopback address.
 
 use fastrand::Rng;
-use kwitness::internals::{Draft, Layout, Value, View};
+use kwitness::internals::{Draft, Field, Layout, Value, View};
 use serde_json::{Value as Json, json};
 use uuid::Uuid;
 
 use super::cluster::{NODE, Names, PARTITIONS, PREFIXES, USERS};
 use super::memory::Memory;
-use super::message::{Call, bytes, uuid};
+use super::message::{Call, bytes, field, uuid};
 use super::records::{self, Header, Label};
 
 /// A broker wants the member id of a share session to be a UUID in Base64.
@@ -104,8 +104,11 @@ impl Generator<'_> {
 
     fn structure(&mut self, layout: &'static Layout, parent: &str) -> Json {
         let mut fields = json!({});
-        for name in layout.names() {
-            fields[name] = match (layout.lists().any(|list| list == name), layout.child(name)) {
+        for name in layout.names().map(Field::name) {
+            fields[name] = match (
+                layout.lists().map(Field::name).any(|list| list == name),
+                layout.child(field(name)),
+            ) {
                 (true, _) => self.list(layout, name, parent),
                 (false, Some(_)) if name != "topologyDescription" && self.is_absent(name) => {
                     // A tagged struct that is absent must not be written at all.
@@ -121,7 +124,7 @@ impl Generator<'_> {
                 _ => {}
             }
         }
-        if layout.has("name") && layout.has("topicId") {
+        if layout.has(field("name")) && layout.has(field("topicId")) {
             self.name_and_id(&mut fields);
         }
         fields
@@ -183,7 +186,7 @@ impl Generator<'_> {
             return if must_be_empty || self.rng.bool() { json!([]) } else { Json::Null };
         }
         let mut list: Vec<_> = (0..self.pick(&[1, 1, 1, 2, 2, 3]))
-            .map(|_| match layout.child(name) {
+            .map(|_| match layout.child(field(name)) {
                 Some(inner) => self.structure(inner, name),
                 None => self.element(name, parent),
             })
@@ -361,7 +364,7 @@ impl Generator<'_> {
     /// For any other field, the default or a small change of it.
     fn value_by_type(&mut self, layout: &'static Layout, name: &str) -> Json {
         let defaults = Draft::new(layout).to_bytes();
-        match View::check(layout, &defaults, usize::MAX).unwrap().get(name) {
+        match View::check(layout, &defaults, usize::MAX).unwrap().get(field(name)) {
             Value::Bool(_) => self.rng.bool().into(),
             Value::Int(default) => self.usually(default, json!([-1, 0, 1, 2])),
             Value::Text(_) => self.usually("x", json!(["", null])),

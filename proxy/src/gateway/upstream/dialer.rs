@@ -28,13 +28,12 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::probe::Answers;
 use super::race::first_success;
 use crate::diagnostics::warn_rarely;
 use crate::gateway::Stream;
 use crate::gateway::read_ahead::ReadAhead;
 use crate::tls::{self, Renewable};
-use crate::topology::Topology;
+use kwitness_session::Topology;
 
 /// For this long after it answered, an endpoint gets clients without another probe.
 const ANSWER_VALID_FOR: Duration = Duration::from_secs(1);
@@ -124,27 +123,6 @@ pub(super) trait Goal: Copy + Send + Sync + 'static {
     ) -> impl Future<Output = Result<Self::Output, Problem>> + Send;
 }
 
-/// A fresh connection for a client.
-#[derive(Clone, Copy)]
-pub(super) struct Connected {
-    /// Whether to probe even an endpoint that is the only one of its name.
-    pub must_answer: bool,
-}
-
-impl Goal for Connected {
-    type Output = Stream;
-
-    async fn attempt(self, dialer: &Dialer, endpoint: &Endpoint) -> Result<Stream, Problem> {
-        let answered = dialer.answered.lock().get(&endpoint.socket).copied();
-        if (self.must_answer || endpoint.has_siblings)
-            && answered.is_none_or(|moment| moment.elapsed() > ANSWER_VALID_FOR)
-        {
-            Answers.attempt(dialer, endpoint).await?;
-        }
-        dialer.open(endpoint).await
-    }
-}
-
 pub(super) struct Dialer {
     pub cluster: Arc<str>,
     pub topology: Arc<Topology>,
@@ -181,6 +159,13 @@ impl Dialer {
 
     pub fn has_choice_of_servers(&self) -> bool {
         self.bootstrap.len() > 1 || self.is_bootstrap_sick.load(Relaxed)
+    }
+
+    pub fn has_just_answered(&self, endpoint: &Endpoint) -> bool {
+        self.answered
+            .lock()
+            .get(&endpoint.socket)
+            .is_some_and(|moment| moment.elapsed() <= ANSWER_VALID_FOR)
     }
 
     pub fn note_answer(&self, endpoint: &Endpoint) {

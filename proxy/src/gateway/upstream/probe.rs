@@ -16,8 +16,8 @@ use tokio::time::timeout;
 use super::dialer::{Dialer, Endpoint, Goal, Problem};
 use crate::gateway::Stream;
 use crate::gateway::frames::foreign_protocol;
-use crate::session::Inquiry;
 use crate::tls;
+use kwitness_session::InternalRequest;
 
 /// ApiVersions v0, which every broker takes: length, key, version, correlation id and client id.
 const API_VERSIONS: &[u8] = b"\0\0\0\x12\0\x12\0\0\0\0\0\x01\0\x08kwitness";
@@ -29,6 +29,24 @@ const DIAGNOSIS: Duration = Duration::from_secs(5);
 
 const EXPECTS_TLS: &str = "the listener expects TLS, but target.tls is not set";
 const EXPECTS_PLAINTEXT: &str = "the listener does not speak TLS, but target.tls is set";
+
+/// A fresh connection for a client.
+#[derive(Clone, Copy)]
+pub(super) struct Connected {
+    /// Whether to probe even an endpoint that is the only one of its name.
+    pub must_answer: bool,
+}
+
+impl Goal for Connected {
+    type Output = Stream;
+
+    async fn attempt(self, dialer: &Dialer, endpoint: &Endpoint) -> Result<Stream, Problem> {
+        if (self.must_answer || endpoint.has_siblings) && !dialer.has_just_answered(endpoint) {
+            Answers.attempt(dialer, endpoint).await?;
+        }
+        dialer.open(endpoint).await
+    }
+}
 
 /// An answer to ApiVersions.
 #[derive(Clone, Copy)]
@@ -61,11 +79,11 @@ impl Goal for ListBrokers {
     type Output = Listing;
 
     async fn attempt(self, dialer: &Dialer, endpoint: &Endpoint) -> Result<Listing, Problem> {
-        let Inquiry { mut frame, answer } = Inquiry::metadata(Vec::new());
+        let InternalRequest { mut frame, answer } = InternalRequest::metadata(Vec::new());
         let request: Bytes = frame.copy_to_bytes(frame.remaining());
         match ask(dialer, endpoint, &request).await {
             Ok(response) => {
-                let response = Inquiry::read(answer, &response).map_err(|_| {
+                let response = InternalRequest::read(answer, &response).map_err(|_| {
                     Problem::Failed("the broker's answer to Metadata is malformed".into())
                 })?;
                 dialer.topology.learn_metadata(response, Instant::now());

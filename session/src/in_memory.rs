@@ -1,0 +1,45 @@
+//! A session without sockets, for this project's tests and fuzz targets.
+
+use bytes::{Buf, Bytes};
+use kwitness_events::Event;
+
+use crate::recorder::Recorder;
+use crate::session::{Session, Setup};
+use crate::time::Now;
+
+pub struct InMemory {
+    pub(crate) session: Session,
+    pub(crate) now: Now,
+}
+
+impl InMemory {
+    pub fn new(setup: Setup, recorder: Recorder, now: Now) -> Self {
+        let mut session = Session::new(setup, recorder, now);
+        session.connected(None, now);
+        Self { session, now }
+    }
+
+    /// Returns whether the session took the frame.
+    pub fn client_sends(&mut self, frame: Bytes) -> bool {
+        self.session.wants_request().then(|| self.session.request(frame, self.now)).is_some()
+    }
+
+    pub fn broker_sends(&mut self, frame: Bytes) {
+        if self.session.expects_responses() {
+            self.session.response(frame, self.now);
+        }
+    }
+
+    /// What the broker and the client have been sent since the last call.
+    pub fn take_sent(&mut self) -> [Bytes; 2] {
+        [Session::broker_outbox, Session::client_outbox].map(|outbox| {
+            let outbox = outbox(&mut self.session);
+            outbox.copy_to_bytes(outbox.remaining())
+        })
+    }
+
+    pub fn finish(mut self) -> Vec<Event> {
+        self.session.finish(self.now);
+        self.session.recorder().take_events()
+    }
+}

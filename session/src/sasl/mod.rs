@@ -1,0 +1,11 @@
+//! SASL, as far as it can be followed from outside.
+
+mod bearer;
+mod login;
+mod mechanism;
+#[cfg(test)]
+mod tests;
+
+pub use self::bearer::{Bearer, Refusal, TokenInspector};
+pub use self::login::{Login, Outcome};
+pub use self::mechanism::Reply;
