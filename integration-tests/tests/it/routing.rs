@@ -109,6 +109,8 @@ fn leader_hints_in_fetch_and_share_responses_are_rewritten_and_learned() {
     });
     let proxy = Launch::new(&broker).gateway("advertisedHost", "proxy.example.com").start();
     let mut client = Raw::connect(&proxy.address());
+    // A hint is added to a list of brokers, which every client asks for first.
+    client.call(12, &metadata(&[]));
     let fetched = client.call(16, &FetchRequest::default());
     assert_eq!(fetched.responses[0].partitions[0].records, Some(records));
     let (share, acknowledge) = (
