@@ -5,6 +5,7 @@
 
 pub mod admin;
 pub mod fuzz;
+pub mod generated_trail;
 pub mod haproxy;
 pub mod java;
 pub mod kafka;
