@@ -29,7 +29,7 @@ pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery};
 pub use emitter::{Context, Emitter, EmitterFactory, Finding, Unchecked};
 pub use log::probe_path;
-pub use queue::{is_journal, read_journal};
+pub use queue::{JournalPart, JournalTail, is_journal, read_journal};
 pub use registry::{Prepared, Registry};
 
 impl Registry {

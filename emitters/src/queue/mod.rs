@@ -21,6 +21,7 @@ mod ledger;
 mod reader;
 mod recovery;
 mod storage;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -34,4 +35,5 @@ pub(crate) use ledger::{Cursor, Ledger};
 pub(crate) use reader::{Next, Reader};
 pub(crate) use recovery::recover;
 pub(crate) use storage::{Memory, Storage};
+pub use tail::{JournalPart, JournalTail};
 pub(crate) use writer::Writer;

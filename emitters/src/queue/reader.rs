@@ -1,6 +1,7 @@
 //! Reads batches from the queue, and reports the events that can no longer be read.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use kwitness_events::DropReason;
@@ -104,14 +105,26 @@ impl Reader {
 
 /// Iterates over the intact frames in a part of a file, and skips damaged bytes.
 pub(super) struct Scan<'a> {
-    storage: &'a dyn Storage,
-    name: String,
+    read: ReadAt<'a>,
     range: std::ops::Range<u64>,
 }
 
+/// Reads up to a number of bytes from an offset.
+type ReadAt<'a> = Box<dyn Fn(u64, usize) -> io::Result<Vec<u8>> + 'a>;
+
 impl<'a> Scan<'a> {
     pub fn new(storage: &'a dyn Storage, name: String, range: std::ops::Range<u64>) -> Self {
-        Self { storage, name, range }
+        Self { read: Box::new(move |offset, length| storage.read(&name, offset, length)), range }
+    }
+
+    pub fn of_file(file: &'a File, range: std::ops::Range<u64>) -> Self {
+        let read = move |offset, length| {
+            let (mut file, mut bytes) = (file, Vec::with_capacity(length));
+            file.seek(SeekFrom::Start(offset))?;
+            file.take(length as u64).read_to_end(&mut bytes)?;
+            Ok(bytes)
+        };
+        Self { read: Box::new(read), range }
     }
 
     /// Calls `take` with each frame and the file offset after it. Stops before the first frame for
@@ -124,7 +137,7 @@ impl<'a> Scan<'a> {
         while !self.range.is_empty() {
             let left = (self.range.end - self.range.start) as usize;
             let asked = needed.max(BATCH_BYTES).min(left);
-            let chunk = self.storage.read(&self.name, self.range.start, asked)?;
+            let chunk = (self.read)(self.range.start, asked)?;
             if chunk.len() < asked {
                 self.range.end = self.range.start + chunk.len() as u64;
             }

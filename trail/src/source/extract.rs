@@ -32,8 +32,9 @@ const DOCKER_PART: usize = 16 << 10;
 const JOURNALD_PART: usize = 48 << 10;
 
 /// What a source turned out to hold. The texts complete the sentence "it seems to be".
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Contents {
+    #[default]
     Nothing,
     /// Lines that have nothing to do with events.
     OtherText(&'static str),
@@ -53,6 +54,21 @@ pub(super) struct Extractor<'a, S> {
     scanners: [ObjectScanner; MAX_LAYERS],
     /// The start of the current line has been given to [`Self::part_of_array`].
     is_in_long_array: bool,
+}
+
+/// What an [`Extractor`] must remember while it waits for a growing source.
+#[derive(Default)]
+pub(super) struct Suspended {
+    line_number: u64,
+    contents: Contents,
+    parts: BTreeMap<(usize, Vec<u8>), Vec<u8>>,
+    scanners: [ObjectScanner; MAX_LAYERS],
+}
+
+impl Suspended {
+    pub fn contents(&self) -> Contents {
+        self.contents
+    }
 }
 
 /// Whether a line starts and ends as kwitness writes an event.
@@ -87,6 +103,16 @@ impl<'a, S: Sink> Extractor<'a, S> {
             scanners: Default::default(),
             is_in_long_array: false,
         }
+    }
+
+    pub fn resume(suspended: Suspended, sink: &'a mut S) -> Self {
+        let Suspended { line_number, contents, parts, scanners } = suspended;
+        Self { line_number, contents, parts, scanners, ..Self::new(sink) }
+    }
+
+    pub fn suspend(self) -> Suspended {
+        let Self { line_number, contents, parts, scanners, .. } = self;
+        Suspended { line_number, contents, parts, scanners }
     }
 
     /// One line, without its line feed. Returns whether the sink wants more.

@@ -17,6 +17,7 @@
 mod decode;
 mod envelope;
 mod extract;
+pub mod follow;
 mod journal;
 mod json;
 mod lines;

@@ -40,7 +40,7 @@ impl std::fmt::Debug for Topic {
 
 /// The latest connection error that librdkafka reported.
 #[derive(Default)]
-struct LastError(Mutex<Option<String>>);
+pub(super) struct LastError(Mutex<Option<String>>);
 
 impl ConsumerContext for LastError {}
 
@@ -54,7 +54,9 @@ impl ClientContext for LastError {
     }
 }
 
-type Reader = BaseConsumer<LastError>;
+pub(super) type Reader = BaseConsumer<LastError>;
+/// The offsets of each partition.
+pub(super) type Ranges = HashMap<i32, std::ops::Range<i64>>;
 
 impl Topic {
     pub(super) fn parse(text: &str, properties: &[(String, String)]) -> Result<Self, String> {
@@ -66,9 +68,21 @@ impl Topic {
         Ok(Self { servers: servers.into(), name: name.into(), properties: properties.into() })
     }
 
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
     pub(super) fn read(&self, sink: &mut impl Sink) -> anyhow::Result<Contents> {
         let reader = self.connect()?;
-        let ranges = self.ranges(&reader)?;
+        self.read_ranges(&reader, self.ranges(&reader)?, sink)
+    }
+
+    pub(super) fn read_ranges(
+        &self,
+        reader: &Reader,
+        ranges: Ranges,
+        sink: &mut impl Sink,
+    ) -> anyhow::Result<Contents> {
         sink.begin(&self.to_string(), false);
 
         // Retention deletes from each partition separately, so the trail is complete only from the
@@ -76,7 +90,7 @@ impl Topic {
         for (&partition, range) in ranges.iter().filter(|(_, range)| range.start > 0) {
             let mut start = Timestamp::now();
             self.each_record(
-                &reader,
+                reader,
                 [(partition, range.start..range.end.min(range.start + 1))].into(),
                 |record| {
                     let of_event = record
@@ -94,13 +108,13 @@ impl Topic {
             sink.expired_until(start);
         }
         let mut extractor = Extractor::new(sink);
-        self.each_record(&reader, ranges, |record| {
+        self.each_record(reader, ranges, |record| {
             extractor.line(record.payload().unwrap_or_default())
         })?;
         Ok(extractor.finish())
     }
 
-    fn connect(&self) -> anyhow::Result<Reader> {
+    pub(super) fn connect(&self) -> anyhow::Result<Reader> {
         let mut config = ClientConfig::new();
         config
             .set("client.id", "kwitness-reader")
@@ -117,7 +131,7 @@ impl Topic {
         Ok(config.set("auto.offset.reset", "earliest").create_with_context(LastError::default())?)
     }
 
-    fn ranges(&self, reader: &Reader) -> anyhow::Result<HashMap<i32, std::ops::Range<i64>>> {
+    pub(super) fn ranges(&self, reader: &Reader) -> anyhow::Result<Ranges> {
         let metadata = reader
             .fetch_metadata(Some(&self.name), BROKER_TIMEOUT)
             .map_err(|error| explain(reader, error))?;
@@ -139,7 +153,7 @@ impl Topic {
     fn each_record(
         &self,
         reader: &Reader,
-        mut open: HashMap<i32, std::ops::Range<i64>>,
+        mut open: Ranges,
         mut each: impl FnMut(&BorrowedMessage) -> bool,
     ) -> anyhow::Result<()> {
         open.retain(|_, range| !range.is_empty());
