@@ -1,4 +1,4 @@
-# The trail goes to a file and to a topic on a separate, secured cluster.
+# Every event goes to the archive, and summaries go to a topic that the SIEM reads.
 version: 1
 instanceName: ${HOSTNAME}             # each replica needs a name of its own
 drainDelay: 10s                       # time for the load balancer to see /readyz fail
@@ -20,13 +20,14 @@ audit:
   rules:
     - {events: [Read, Write], resourceNames: ["logs-*"], level: none}
   emitters:
-    - log:
-        to: /var/log/kwitness/audit.jsonl
-        rotate: {maxSize: 1GiB, every: 24h, keep: 30, compress: true}
+    - archive:
+        to: /var/lib/kwitness/archive   # or s3://BUCKET/PREFIX
+        flushEvery: 5m
     - metrics: {}
     - kafka:
         bootstrapServers: audit-1:9093,audit-2:9093
         topic: kwitness-audit
+        summarize: 5m
         partitions: 6
         replicationFactor: 3
         topicConfig: {min.insync.replicas: 2}

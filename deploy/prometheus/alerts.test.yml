@@ -38,6 +38,12 @@ tests:
         values: 5+5x21
       - series: 'kwitness_emitter_delivered_events_total{emitter="siem"}'
         values: 0+9x10 90+0x10
+      - series: 'kwitness_emitter_lag_events{emitter="hourly"}'
+        values: 5+5x21
+      - series: 'kwitness_emitter_held_events{emitter="hourly"}'
+        values: 5+5x21
+      - series: 'kwitness_emitter_delivered_events_total{emitter="hourly"}'
+        values: 0+0x21
       - series: 'kwitness_emitter_lag_events{emitter="idle"}'
         values: 0+0x21
       - series: 'kwitness_emitter_delivered_events_total{emitter="idle"}'
@@ -276,6 +282,10 @@ tests:
     input_series:
       - series: 'kwitness_emitter_lag_events{emitter="siem"}'
         values: 0+0x10 2000+500x30
+      - series: 'kwitness_emitter_lag_events{emitter="hourly"}'
+        values: 0+0x10 2000+500x30
+      - series: 'kwitness_emitter_held_events{emitter="hourly"}'
+        values: 0+0x10 1990+500x30
       - series: 'kwitness_emitter_lag_events{emitter="recovering"}'
         values: 90000-1000x41
       - series: 'kwitness_emitter_lag_events{emitter="busy"}'

@@ -15,7 +15,9 @@ groups:
           summary: More than 100 denials on {{ $labels.virtual_cluster }} in five minutes
 
       - alert: KwitnessEmitterStalled
-        expr: kwitness_emitter_lag_events > 0 and rate(kwitness_emitter_delivered_events_total[5m]) == 0
+        expr: >
+          kwitness_emitter_lag_events > 0 and rate(kwitness_emitter_delivered_events_total[5m]) == 0
+          unless kwitness_emitter_held_events >= 0.9 * kwitness_emitter_lag_events
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -131,6 +133,7 @@ groups:
         expr: >
           min_over_time(kwitness_emitter_lag_events[5m]) > 1000
           and min_over_time(kwitness_emitter_lag_events[5m]) >= min_over_time(kwitness_emitter_lag_events[5m] offset 5m)
+          unless kwitness_emitter_held_events >= 0.9 * kwitness_emitter_lag_events
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -10,6 +10,8 @@ pub struct Batch {
     pub(crate) first_seq: u64,
     pub(crate) count: u64,
     pub(crate) lines: Vec<u8>,
+    /// The size in the queue of these events, and of those that a filter has left out between them.
+    pub(crate) queue_bytes: u64,
     /// Set if the emitter has an `events` filter or a `format` other than JSON.
     pub(crate) formatted: Option<Payloads>,
     /// A sample of later events, present only if the emitter asked for one. Sending them shows
@@ -26,6 +28,19 @@ pub(crate) struct Payloads {
 }
 
 impl Batch {
+    /// A batch of JSON lines whose `seq` need not be consecutive. `None` if there are none.
+    pub(crate) fn of_lines(
+        process: Uuid,
+        seqs: Vec<u64>,
+        lines: Vec<u8>,
+        queue_bytes: u64,
+    ) -> Option<Self> {
+        let (first_seq, count) = (*seqs.first()?, seqs.len() as u64);
+        let formatted =
+            Some(Payloads { seqs, payloads: lines.clone(), media_type: "application/json" });
+        Some(Self { process, first_seq, count, lines, queue_bytes, formatted, later: None })
+    }
+
     /// The events in the emitter's format, each followed by a line break.
     pub fn lines(&self) -> &[u8] {
         self.formatted.as_ref().map_or(&self.lines, |formatted| &formatted.payloads)
@@ -45,6 +60,11 @@ impl Batch {
             let (seq, payload) = payloads.as_mut().and_then(Iterator::next).unwrap_or((seq, json));
             Record { seq, json, payload }
         })
+    }
+
+    /// The line with this `seq`, in a batch as the queue gives it.
+    pub(crate) fn line_of(&self, seq: u64) -> Option<&[u8]> {
+        split(&self.lines).nth(seq.checked_sub(self.first_seq)? as usize)
     }
 
     pub(crate) fn last_line(&self) -> Option<&[u8]> {

@@ -8,10 +8,23 @@ use crate::{Batch, Delivery};
 
 /// Delivers events to one destination. It runs on a thread of its own and may block.
 pub trait Emitter: Send {
-    /// Returns once the destination has the whole batch. After an error the bus reports the cause,
+    /// Returns once the destination has the whole batch, apart from what [`Self::held`] reports.
+    /// After an error the bus reports the cause,
     /// waits, and offers the same batch again. A call that goes ten seconds without returning or
     /// calling [`Delivery::progressed`] is reported as a failure while it lasts.
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()>;
+
+    /// The events that `emit` has taken but the destination does not have yet. The emitter's position
+    /// stays before them, so they are offered again after a crash. They are all of one process.
+    fn held(&self) -> Option<Held> {
+        None
+    }
+
+    /// Delivers all that is held. The bus calls it when [`Held::due_age_micros`] has come, when the
+    /// process's events end, and before it stops the emitter. After an error it is called again.
+    fn flush(&mut self, _delivery: &Delivery) -> anyhow::Result<()> {
+        Ok(())
+    }
 
     /// Called after SIGHUP, before the next batch.
     fn reopen(&mut self) {}
@@ -22,10 +35,21 @@ pub trait Emitter: Send {
     }
 }
 
+/// What an emitter that gathers events has not delivered yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Held {
+    pub first_seq: u64,
+    /// When to flush, as a `processAgeMicros`. The bus first offers every event that is younger.
+    pub due_age_micros: u64,
+}
+
 /// Makes the emitters of one type. Add it to a [`crate::Registry`].
 pub trait EmitterFactory: Send + Sync + 'static {
     /// The emitter's key in `audit.emitters`.
     const KIND: &'static str;
+
+    /// Whether the emitter writes the events in the configured `format`.
+    const HAS_FORMAT: bool = true;
 
     type Config: DeserializeOwned + Send + Sync + 'static;
 

@@ -7,7 +7,7 @@ use kwitness_events::format::Format;
 use kwitness_events::{Fields, Kind, Stamp};
 
 use crate::batch::Payloads;
-use crate::{Batch, Delivery, Emitter, Record};
+use crate::{Batch, Delivery, Emitter, Held, Record};
 
 pub(crate) struct FormattedEmitter {
     pub inner: Box<dyn Emitter>,
@@ -65,6 +65,7 @@ impl FormattedEmitter {
             first_seq: *formatted.seqs.first()?,
             count: formatted.seqs.len() as u64,
             lines,
+            queue_bytes: batch.queue_bytes,
             formatted: Some(formatted),
             later: batch
                 .later
@@ -78,7 +79,23 @@ impl FormattedEmitter {
 impl Emitter for FormattedEmitter {
     fn emit(&mut self, batch: &Batch, delivery: &Delivery) -> anyhow::Result<()> {
         let formatted = self.convert(batch, &|record, cause| delivery.reject(record, cause));
-        formatted.map_or(Ok(()), |formatted| self.inner.emit(&formatted, delivery))
+        match formatted {
+            Some(formatted) => self.inner.emit(&formatted, delivery),
+            // The events that were left out fill the queue all the same.
+            None if self.inner.held().is_some() => self.inner.emit(
+                &Batch { count: 0, lines: Vec::new(), formatted: None, later: None, ..*batch },
+                delivery,
+            ),
+            None => Ok(()),
+        }
+    }
+
+    fn held(&self) -> Option<Held> {
+        self.inner.held()
+    }
+
+    fn flush(&mut self, delivery: &Delivery) -> anyhow::Result<()> {
+        self.inner.flush(delivery)
     }
 
     fn reopen(&mut self) {

@@ -7,6 +7,7 @@
 //! To add an emitter, implement [`EmitterFactory`] in a new module and list it in
 //! [`Registry::builtin`] below. Another crate adds its own with [`Registry::with`].
 
+mod archive;
 mod batch;
 mod bus;
 mod collector;
@@ -22,12 +23,13 @@ pub mod outbound;
 mod queue;
 mod registry;
 mod sender;
+mod summarize;
 pub mod telemetry;
 pub mod tls;
 
 pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery};
-pub use emitter::{Context, Emitter, EmitterFactory, Finding, Unchecked};
+pub use emitter::{Context, Emitter, EmitterFactory, Finding, Held, Unchecked};
 pub use log::probe_path;
 pub use queue::{JournalPart, JournalTail, is_journal, read_journal};
 pub use registry::{Prepared, Registry};
@@ -41,5 +43,6 @@ impl Registry {
             .with(kafka::Factory)
             .with(http::Factory)
             .with(otlp::Factory)
+            .with(archive::Factory)
     }
 }

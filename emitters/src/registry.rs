@@ -8,6 +8,7 @@ use kwitness_config::{EmitterConfig, Error, Servers, Settings};
 use kwitness_events::format::{self, Format};
 
 use crate::formatted::FormattedEmitter;
+use crate::summarize::Summarizer;
 use crate::{Context, Emitter, EmitterFactory, Finding, Unchecked};
 
 type Validate = Box<dyn Fn(&Settings) -> Result<Box<dyn ConfiguredFactory>, Error> + Send + Sync>;
@@ -62,11 +63,14 @@ impl Registry {
         let mut prepared = Vec::new();
         for config in configs {
             if let Some(validate) = self.factories.get(config.kind.as_str()) {
-                prepared.push(Prepared {
-                    config: config.clone(),
-                    format: self.format(config)?,
-                    factory: validate(&config.settings)?,
-                });
+                let (format, factory) = (self.format(config)?, validate(&config.settings)?);
+                if format.is_some() && !factory.has_format() {
+                    return Err(config.shared.error(
+                        "format",
+                        format!("the {} emitter has a format of its own", config.kind),
+                    ));
+                }
+                prepared.push(Prepared { config: config.clone(), format, factory });
                 continue;
             }
             let known: Vec<_> = self.factories.keys().copied().collect();
@@ -107,23 +111,32 @@ impl Prepared {
     }
 
     pub fn build(&self, context: &Context) -> anyhow::Result<Box<dyn Emitter>> {
-        let EmitterConfig { name, events, .. } = self.config.clone();
+        let EmitterConfig { name, events, summarize, .. } = self.config.clone();
         let inner = self.factory.build(context).with_context(|| format!("emitter {name}"))?;
-        Ok(match (events, self.format.clone()) {
+        let inner = match (events, self.format.clone()) {
             (None, None) => inner,
             (events, format) => Box::new(FormattedEmitter { inner, name, events, format }),
+        };
+        Ok(match summarize {
+            Some(period) => Box::new(Summarizer::new(inner, period.0)),
+            None => inner,
         })
     }
 }
 
 /// A factory with its configuration, their types erased.
 trait ConfiguredFactory: Send + Sync {
+    fn has_format(&self) -> bool;
     fn probe(&self, context: &Context) -> anyhow::Result<()>;
     fn trail_topic(&self) -> Option<(Servers, String)>;
     fn build(&self, context: &Context) -> anyhow::Result<Box<dyn Emitter>>;
 }
 
 impl<F: EmitterFactory> ConfiguredFactory for (Arc<F>, F::Config) {
+    fn has_format(&self) -> bool {
+        F::HAS_FORMAT
+    }
+
     fn probe(&self, context: &Context) -> anyhow::Result<()> {
         self.0.probe(&self.1, context)
     }

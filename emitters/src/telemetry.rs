@@ -61,6 +61,8 @@ declare! {
     gauge traffic_held() = "kwitness_traffic_held";
     /// Events that the emitter has yet to deliver.
     gauge emitter_lag(emitter) = "kwitness_emitter_lag_events";
+    /// Those of them that the emitter holds back on purpose, for `flushEvery` or `summarize`.
+    gauge emitter_held(emitter) = "kwitness_emitter_held_events";
     /// 0 while the emitter cannot deliver.
     gauge emitter_up(emitter) = "kwitness_emitter_up";
     /// Failures that the emitter reported.

@@ -62,7 +62,8 @@ impl Signer {
     }
 }
 
-pub(crate) fn append_prev(prev: &Digest, out: &mut Vec<u8>) {
+/// Appends the `prev` field, with a comma before it, to a line that is not closed yet.
+pub fn append_prev(prev: &Digest, out: &mut Vec<u8>) {
     append_field(PREV, prev, out);
 }
 

@@ -73,6 +73,7 @@ flat! {
     partial_offsets: Vec<Range>,
     records: Option<u64>,
     bytes: Option<u64>,
+    partitions: Option<u64>,
     before_offset: Option<i64>,
     first_seq: Option<u64>,
     last_seq: Option<u64>,
@@ -147,7 +148,8 @@ impl<'a> Fields<'a> {
             EventSubject::Transaction => ("", self.producer_id),
             EventSubject::Api => (&*self.api, None),
         };
-        let details: [(_, &str); 31] = [
+        let is_summary = self.kind() == Some(Kind::AccessSummary);
+        let details: [(_, &str); 34] = [
             ("api", api),
             ("version", &self.api_version.map(|version| version.to_string()).unwrap_or_default()),
             ("producer", &producer_id.map(|id| id.to_string()).unwrap_or_default()),
@@ -159,6 +161,9 @@ impl<'a> Fields<'a> {
             ("partial", &Self::spell(self.partial_offsets.iter().filter_map(Range::known))),
             ("before", &self.before_offset.map(|offset| offset.to_string()).unwrap_or_default()),
             ("records", &number(self.records)),
+            ("bytes", &number(self.bytes.filter(|_| is_summary))),
+            ("partitions", &number(self.partitions)),
+            ("since", if is_summary { &self.first_timestamp } else { "" }),
             ("outcome", &self.outcome),
             ("error", &self.error),
             ("by", &self.decided_by),

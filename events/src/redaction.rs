@@ -179,6 +179,17 @@ impl Pseudonyms {
         }
     }
 
+    /// Whether `text` is a pseudonym.
+    pub fn is_tag(text: &str) -> bool {
+        text.strip_prefix("p-")
+            .is_some_and(|tag| tag.len() == 24 && tag.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    }
+
+    /// Whether a principal has a pseudonym in place of its name.
+    pub fn hides_principal(principal: &str) -> bool {
+        Self::is_tag(principal.split_once(':').map_or(principal, |(_, name)| name))
+    }
+
     fn tag(&self, text: &str) -> String {
         let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.key), text.as_bytes());
         format!("p-{}", hex::encode(&tag.as_ref()[..12]))

@@ -180,6 +180,21 @@ fn example(kind: Kind) -> Body {
             names: vec!["User:bob".into()],
             returned: 1,
         }),
+        Kind::AccessSummary => Body::AccessSummary(Box::new(AccessSummary {
+            virtual_cluster: Some("prod".into()),
+            peer_address: Some("10.1.2.3".into()),
+            principal: Some("User:alice".into()),
+            client_id: Some("billing".into()),
+            topic_name: Some("payments".into()),
+            topic_id: None,
+            op: Op::Read,
+            records: 48_210,
+            bytes: 9_731_554,
+            partitions: 12,
+            first_timestamp: Timestamp::from_micros(NOON.micros() - 299_113_200),
+            first_seq: 17,
+            last_seq: 812,
+        })),
         Kind::Request => Body::Request(Box::new(RequestDetails {
             api_version: 4,
             error_code: Some(27),
@@ -211,7 +226,7 @@ fn line(body: Body, client_id: &str) -> String {
         (Kind::TransactionEnd, _) => Some("EndTxn"),
         (Kind::ResourcesListed, _) => Some("DescribeUserScramCredentials"),
         (Kind::Request, _) => Some("Heartbeat"),
-        (_, None) => None,
+        (Kind::AccessSummary, _) | (_, None) => None,
         (_, Some(Op::Read)) => Some("Fetch"),
         (_, Some(Op::Write)) => Some("Produce"),
         (_, Some(Op::Delete)) => Some("DeleteRecords"),
@@ -228,7 +243,8 @@ fn line(body: Body, client_id: &str) -> String {
     let mut out = Vec::new();
     let process =
         Process { process_uuid: Uuid::from_u128(1), instance_name: Some("edge-1".into()) };
-    LineWriter::new(&process, Some([0xab; 32])).write(&event, 812, 5_120_331, None, &mut out);
+    let prev = (event.body.kind() != Kind::AccessSummary).then_some([0xab; 32]);
+    LineWriter::new(&process, prev).write(&event, 812, 5_120_331, None, &mut out);
     String::from_utf8(out).unwrap()
 }
 

@@ -15,7 +15,9 @@ pub mod pki;
 pub mod probe;
 pub mod process;
 pub mod proxy;
+pub mod questions;
 pub mod raw;
+pub mod s3;
 pub mod scripted;
 pub mod trail;
 

@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+pub(crate) use kwitness_archive::is_clock_sample;
 use kwitness_events::{Fields, Kind, Scope, Stamp, Timestamp};
 use memchr::memmem::Finder;
 use uuid::Uuid;
@@ -93,10 +94,4 @@ fn with_parsed_header<T>(line: &[u8], then: impl FnOnce(&Header) -> Option<T>) -
 pub(crate) fn is_context_event(kind: Option<Kind>, seq: u64) -> bool {
     kind.is_some_and(|kind| kind.scope() == Scope::Process || kind == Kind::AdminChange)
         || is_clock_sample(kind, seq)
-}
-
-/// Whether the event is used to estimate when its process started. That estimate orders the events
-/// of different processes, so the choice must not depend on the filter.
-pub(crate) fn is_clock_sample(kind: Option<Kind>, seq: u64) -> bool {
-    seq % 256 == 1 || kind == Some(Kind::ClientAccept) && seq < 4096
 }

@@ -6,7 +6,7 @@ use serde::de::IgnoredAny;
 
 use super::declare::sections;
 use crate::document::{Node, Value};
-use crate::{Error, Settings};
+use crate::{Error, Interval, Settings};
 
 /// One entry of `audit.emitters`. Only the factory of its `kind` understands its `settings`.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,6 +18,7 @@ pub struct EmitterConfig {
     pub optional: bool,
     pub events: Option<Vec<Kind>>,
     pub format: Option<String>,
+    pub summarize: Option<Interval>,
     /// The keys above as they were written, so that an error can name their file and line.
     pub shared: Settings,
     pub settings: Settings,
@@ -36,10 +37,13 @@ sections! {
         pub events: Option<Vec<Kind>>,
         /// Default: `json`.
         pub format: Option<String>,
+        /// Deliver one `AccessSummary` for each client and topic in each such period, in place of
+        /// `Read` and `Write`. Default: deliver every event.
+        pub summarize: Option<Interval>,
     }
 }
 
-const SHARED_KEYS: &[&str] = &["name", "optional", "events", "format"];
+const SHARED_KEYS: &[&str] = &["name", "optional", "events", "format", "summarize"];
 
 impl EmitterConfig {
     /// Skips the list. Each emitter needs its own part of the tree, which serde cannot pass on, so
@@ -67,13 +71,25 @@ impl EmitterConfig {
             shared.extend(entries.extract_if(.., |entry| is_shared(entry)));
         }
         let shared = Settings(Node { value: Value::Map(shared), ..item.clone() });
-        let EmitterKeys { name, optional, events, format } = shared.parse()?;
+        let EmitterKeys { name, optional, events, format, summarize } = shared.parse()?;
+        if summarize.is_some_and(|period| !(1..=86_400).contains(&period.0.as_secs())) {
+            return Err(shared.error("summarize", "the period must be between 1s and 24h"));
+        }
         if !name.is_empty() {
             crate::names::check_name(&name).map_err(|cause| shared.error("name", cause))?;
         }
         let format = format
             .map(|format| format.trim().to_lowercase())
             .filter(|format| format != kwitness_events::format::JSON);
-        Ok(Self { kind, name, optional, events, format, shared, settings: Settings(settings) })
+        Ok(Self {
+            kind,
+            name,
+            optional,
+            events,
+            format,
+            summarize,
+            shared,
+            settings: Settings(settings),
+        })
     }
 }

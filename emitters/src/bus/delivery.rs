@@ -16,6 +16,7 @@ use crate::{Record, telemetry};
 pub struct Delivery {
     feed: Arc<EmitterFeed>,
     process: Uuid,
+    max_held_bytes: u64,
     pub(super) wait: Cell<Duration>,
     pub(super) has_progressed: Cell<bool>,
     pub(super) wants_later_events: Cell<bool>,
@@ -31,16 +32,23 @@ struct Rejection {
 }
 
 impl Delivery {
-    pub(super) fn new(feed: Arc<EmitterFeed>, process: Uuid) -> Self {
+    pub(super) fn new(feed: Arc<EmitterFeed>, process: Uuid, max_held_bytes: u64) -> Self {
         feed.health.begin_waiting();
         Self {
             feed,
             process,
+            max_held_bytes,
             wait: Cell::default(),
             has_progressed: Cell::default(),
             wants_later_events: Cell::default(),
             rejections: RefCell::default(),
         }
+    }
+
+    /// An emitter that [holds events back](crate::Emitter::held) must deliver them once the events
+    /// since the first of them have this size. Otherwise it would fill the queue.
+    pub fn max_held_bytes(&self) -> u64 {
+        self.max_held_bytes
     }
 
     /// Reports a problem that the emitter is still retrying. It shows on stderr, in `/readyz` and

@@ -4,17 +4,18 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use kwitness_events::{DropReason, Timestamp, chain};
+use kwitness_events::{DropReason, Timestamp};
 use parking_lot::Mutex;
 
 use super::health::Health;
 use crate::queue::{Cursor, Gap, Position};
-use crate::{Batch, telemetry};
+use crate::telemetry;
 
 pub(super) struct EmitterFeed {
     pub name: String,
     pub cursor: Mutex<Cursor>,
     pub lag: metrics::Gauge,
+    pub held: metrics::Gauge,
     pub wants_reopening: AtomicBool,
     pub health: Health,
     is_cancelled: AtomicBool,
@@ -33,6 +34,7 @@ impl EmitterFeed {
         }
         Arc::new(Self {
             lag: telemetry::emitter_lag(&name),
+            held: telemetry::emitter_held(&name),
             health: Health::new(&name),
             name,
             cursor: Mutex::new(cursor),
@@ -55,15 +57,14 @@ impl EmitterFeed {
         self.position() >= end && !self.has_unreported_gaps()
     }
 
-    pub fn delivered(&self, batch: &Batch, count: u64, after: Position) {
-        let last_digest = batch.last_line().map(|line| hex::encode(chain::digest(line)));
+    /// Moves the position to `after`. `last_digest` is that of the line before it.
+    pub fn delivered(&self, count: u64, after: Position, last_digest: Option<String>) {
         let mut cursor = self.cursor.lock();
         cursor.gaps.forget_reports_before(after);
         (cursor.position, cursor.last_digest) = (after, last_digest);
         drop(cursor);
         telemetry::emitter_delivered(&self.name).increment(count);
         telemetry::emitter_last_delivery(&self.name).set(Timestamp::now().micros() as f64 / 1e6);
-        self.health.delivered();
     }
 
     /// Advances the position to `to`, and records `gaps` as missed.
@@ -96,8 +97,9 @@ impl EmitterFeed {
         *self.retires_at.lock() = Some(mark);
     }
 
-    pub fn is_retired(&self) -> bool {
-        self.retires_at.lock().is_some_and(|mark| self.position() >= mark)
+    /// Whether the emitter needs no events from `next` on.
+    pub fn is_retired(&self, next: Position) -> bool {
+        self.retires_at.lock().is_some_and(|mark| next >= mark)
     }
 
     pub fn cancel(&self) {

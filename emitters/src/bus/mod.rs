@@ -81,6 +81,10 @@ struct Shared {
     is_holding: AtomicBool,
     /// How many of the published events have been stored in the queue.
     stored: AtomicU64,
+    /// Every event that is not in the queue yet will have a higher `processAgeMicros` than this.
+    age_micros: AtomicU64,
+    /// How many callers wait for the emitters to deliver what they hold back.
+    flushes_wanted: AtomicU64,
     /// Signalled when the sequencer has made room.
     room: Notify,
     /// Signalled when `stored` has risen.

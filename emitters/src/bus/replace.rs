@@ -66,6 +66,7 @@ impl Bus {
             // firing.
             telemetry::emitter_up(name).set(1);
             telemetry::emitter_lag(name).set(0);
+            telemetry::emitter_held(name).set(0);
         }
         shared.announce_progress();
         outcome

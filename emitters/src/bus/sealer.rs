@@ -57,7 +57,7 @@ impl Sealer {
 
     /// Writes a checkpoint if the bus has been idle, or if the checkpoint interval is over.
     pub fn tick(&mut self) {
-        let now = self.started.elapsed().as_micros() as u64;
+        let now = self.elapsed_micros();
         if now >= self.age_micros + IDLE.as_micros() as u64 || self.is_overdue(now) {
             self.seal();
         }
@@ -66,7 +66,12 @@ impl Sealer {
     /// Reads the process's age from the clock. Until the next call, each event's age is one
     /// microsecond more than the last, which saves a clock read for each event.
     pub fn read_clock(&mut self) {
-        self.age_micros = self.age_micros.max(self.started.elapsed().as_micros() as u64);
+        self.age_micros = self.age_micros.max(self.elapsed_micros());
+    }
+
+    /// The process's age now. No later event is younger.
+    pub fn elapsed_micros(&self) -> u64 {
+        self.started.elapsed().as_micros() as u64
     }
 
     /// Appends the event, and returns its `seq`.

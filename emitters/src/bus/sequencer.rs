@@ -99,6 +99,7 @@ impl Sequencer {
     fn commit(&mut self, published: u64) {
         self.store.append(&mut self.sealer.frames);
         self.shared.stored.store(published, Ordering::Release);
+        self.shared.age_micros.store(self.sealer.elapsed_micros(), Ordering::Release);
         self.shared.storing.notify_waiters();
         self.shared.announce_progress();
         self.store.maintain();

@@ -2,6 +2,7 @@
 //! reported as lost.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kwitness_events::Event;
@@ -34,8 +35,7 @@ impl Bus {
 
         let mut is_complete = is_stored;
         if !is_stored {
-            let lost = shared.inbox.lock().published + 1
-                - shared.stored.load(std::sync::atomic::Ordering::Acquire);
+            let lost = shared.inbox.lock().published + 1 - shared.stored.load(Ordering::Acquire);
             tracing::error!(
                 "the last {lost} events could not be written to the journal in time, and are lost"
             );
@@ -77,11 +77,16 @@ impl Bus {
         is_excused: impl Fn(&EmitterFeed) -> bool,
     ) -> bool {
         let published = self.0.inbox.lock().published;
-        self.0.wait_until(deadline, |index| {
+        self.0.wait_until(deadline, |_| self.is_stored(published));
+        self.0.flushes_wanted.fetch_add(1, Ordering::Relaxed);
+        self.0.announce_progress();
+        let is_delivered = self.0.wait_until(deadline, |index| {
             let is_done = |feed: &Arc<EmitterFeed>| {
                 feed.is_cancelled() || feed.has_delivered(index.end()) || is_excused(feed)
             };
             self.is_stored(published) && index.end().seq > 1 && self.0.feeds().iter().all(is_done)
-        })
+        });
+        self.0.flushes_wanted.fetch_sub(1, Ordering::Relaxed);
+        is_delivered
     }
 }

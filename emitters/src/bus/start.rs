@@ -88,6 +88,8 @@ impl Bus {
             inbox_filled: Default::default(),
             is_holding: Default::default(),
             stored: Default::default(),
+            age_micros: Default::default(),
+            flushes_wanted: Default::default(),
             room: Default::default(),
             storing: Default::default(),
         }));

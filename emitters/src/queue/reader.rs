@@ -77,18 +77,27 @@ impl Reader {
                 resumes_at = resumes_at.min(frame.first_seq);
                 return false;
             }
-            if frame.first_seq == wanted {
+            // An emitter that holds events back can have its position within a frame.
+            let skipped = wanted - frame.first_seq;
+            if skipped < frame.count {
+                let mut ends = memchr::memchr_iter(b'\n', frame.lines);
+                let start = skipped
+                    .checked_sub(1)
+                    .and_then(|last| ends.nth(last as usize))
+                    .map_or(0, |end| end + 1);
                 let empty = || Batch {
                     process: frame.process,
                     first_seq: wanted,
                     count: 0,
                     lines: Vec::new(),
+                    queue_bytes: 0,
                     formatted: None,
                     later: None,
                 };
                 let batch = batch.get_or_insert_with(empty);
-                batch.count += frame.count;
-                batch.lines.extend_from_slice(frame.lines);
+                batch.count += frame.count - skipped;
+                batch.lines.extend_from_slice(&frame.lines[start..]);
+                batch.queue_bytes += (HEADER + frame.lines.len() - start) as u64;
             }
             true
         })?;

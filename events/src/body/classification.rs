@@ -58,6 +58,8 @@ pub(crate) enum OcsfActivity {
     DataRead,
     DataWrite,
     DataDelete,
+    /// A read or a write, depending on the event's `op`.
+    DataAccess,
 
     // API Activity.
     ApiRead,

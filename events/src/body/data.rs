@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::resource::HasResource;
 use crate::declare::{enums, fields};
-use crate::{Offsets, Op, ResourceType};
+use crate::{Offsets, Op, ResourceType, Timestamp};
 
 fields! {
     /// A topic. It has its name unless the proxy could not resolve its id.
@@ -80,6 +80,36 @@ fields! {
         pub before_offset: i64,
         /// Whether the broker confirmed the deletion.
         pub outcome: WriteOutcome,
+    }
+
+    pub struct AccessSummary {
+        /// The virtual cluster that the client connected to.
+        pub virtual_cluster: Option<String>,
+        /// The client's address, without its port.
+        pub peer_address: Option<String>,
+        /// The client's principal. Absent if it is not known.
+        pub principal: Option<String>,
+        /// The client id. The client chooses it.
+        pub client_id: Option<String>,
+        /// The topic's name.
+        pub topic_name: Option<String>,
+        /// The topic id, if the events have no name for the topic.
+        pub topic_id: Option<String>,
+        /// `READ` or `WRITE`.
+        pub op: Op,
+        /// The sum of the events' `records`. It includes writes whose outcome is unknown.
+        pub records: u64,
+        /// The sum of the events' `bytes`.
+        pub bytes: u64,
+        /// The number of different partitions.
+        pub partitions: u64,
+        /// When the first read or write happened. `timestamp` is the time of the last.
+        pub first_timestamp: Timestamp,
+        /// The `seq` of the first event that it stands for. A summary with the same `processUuid` and
+        /// `firstSeq` as another is a repeat.
+        pub first_seq: u64,
+        /// The `seq` of the last event that it stands for.
+        pub last_seq: u64,
     }
 
     pub struct TransactionEnd {
@@ -160,5 +190,15 @@ impl HasResource for TransactionEnd {
 
     fn op(&self) -> Option<Op> {
         Some(Op::Write)
+    }
+}
+
+impl HasResource for AccessSummary {
+    fn resource(&self) -> Option<(ResourceType, &str)> {
+        Some((ResourceType::Topic, self.topic_name.as_deref().unwrap_or("")))
+    }
+
+    fn op(&self) -> Option<Op> {
+        Some(self.op)
     }
 }

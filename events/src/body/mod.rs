@@ -232,6 +232,11 @@ events! {
     /// A client sent a request. This event is recorded only if an audit rule names it in `events`.
     Session Request(Box<RequestDetails>) v 1,
         ocsf ApiOther, status FromErrorCode, subject Api;
+    /// The totals of what one client read from one topic, or wrote to it, during one period. An
+    /// emitter with `summarize` gets it in place of `Read` and `Write`. It has the `seq` of the last
+    /// event that it stands for, and no `prev`.
+    Process AccessSummary(Box<AccessSummary>) v 1,
+        ocsf DataAccess, status FromOutcome, subject Resource;
 }
 
 impl Kind {

@@ -4,7 +4,7 @@
 //! found. The mapping then moves fields out of the event into the attributes of the class. Whatever
 //! is left goes under `unmapped`, so a new field is never lost.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde_json::{Map, Value, json};
 
@@ -132,7 +132,13 @@ impl Source {
     fn take_endpoint(&mut self, field: &str) -> Value {
         match self.take(field) {
             Value::String(text) => text.parse().map_or_else(
-                |_| json!({"name": text}),
+                |_| {
+                    if text.parse::<IpAddr>().is_ok() {
+                        json!({"ip": text})
+                    } else {
+                        json!({"name": text})
+                    }
+                },
                 |address: SocketAddr| json!({"ip": address.ip(), "port": address.port()}),
             ),
             _ => json!({"name": "unknown"}),
@@ -152,7 +158,8 @@ fn classify(activity: OcsfActivity, event: &Source) -> (Class, u32, &'static str
         OcsfActivity::Close => (Network, 2, "Close"),
         OcsfActivity::Fail => (Network, 4, "Fail"),
         OcsfActivity::Refuse => (Network, 5, "Refuse"),
-        OcsfActivity::DataRead => (Datastore, 1, "Read"),
+        OcsfActivity::DataAccess if event.text("op") == "WRITE" => (Datastore, 5, "Write"),
+        OcsfActivity::DataRead | OcsfActivity::DataAccess => (Datastore, 1, "Read"),
         OcsfActivity::DataWrite => (Datastore, 5, "Write"),
         OcsfActivity::DataDelete => (Datastore, 7, "Delete"),
         OcsfActivity::ApiRead => (Api, 2, "Read"),
@@ -200,7 +207,9 @@ fn status_and_severity(status: EventStatus, event: &Source) -> (Status, Severity
 fn attributes(class: Class, status: EventStatus, event: &mut Source, session: Value) -> Value {
     let actor = |event: &mut Source| {
         let actor = json!({"user": {"name": event.take("principal")}, "app_name": event.take("clientId"), "session": {"uid": session}});
-        if session.is_null() { json!({"app_name": "unknown"}) } else { actor }
+        let is_nobody =
+            session.is_null() && actor["user"]["name"].is_null() && actor["app_name"].is_null();
+        if is_nobody { json!({"app_name": "unknown"}) } else { actor }
     };
     match class {
         Class::Authentication => json!({

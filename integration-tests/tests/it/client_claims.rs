@@ -330,6 +330,9 @@ fn the_brokers_decisions_are_those_on_what_the_policy_let_it_see() {
     let connect =
         |user| Raw::connect(&proxy.broker(kafka.leader(&secret))).named(user).logged_in(user);
 
+    // Without a login of its own, the proxy learns the brokers' addresses from a client.
+    Raw::connect(&proxy.address()).logged_in("admin").call(12, &metadata(&[]));
+
     // Only the batch that the policy takes out is transactional, so the broker never checks the id.
     let mut transactional = batch(0, 1, 1).to_vec();
     transactional[22] |= 0x10;

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod alerts;
+mod archive;
 mod bad_input;
 mod broker_outages;
 mod certificates;
@@ -20,6 +21,7 @@ mod emitter_contract;
 mod emitters;
 mod faults;
 mod feedback;
+mod follow;
 mod formats;
 mod identity;
 mod journal;
@@ -36,6 +38,7 @@ mod reload;
 mod routing;
 mod rules;
 mod shutdown;
+mod summaries;
 mod tls;
 mod tokens;
 mod trail_sources;

@@ -3,10 +3,12 @@
 //! To add a command, write a module with its `Args` and its function. Then add a variant to
 //! `Command` below, and its arm in [`main`].
 
+mod archive;
 mod check;
 mod config_args;
 mod demo;
 mod output;
+mod progress;
 mod query;
 mod run;
 mod runtime;
@@ -56,6 +58,9 @@ enum Command {
     Verify(verify::Args),
     /// Search an audit trail for who did what
     Query(query::Args),
+    /// Import a trail into a Parquet archive, or compact one
+    #[command(subcommand)]
+    Archive(archive::Command),
     /// Print the completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Print the JSON Schema of the events or of the configuration
@@ -77,6 +82,7 @@ pub fn main(registry: Registry) -> ExitCode {
         Command::Run(args) => run::run(args, &registry),
         Command::Keygen { path } => verify::keygen(&path),
         Command::Query(args) => query::query(args),
+        Command::Archive(command) => archive::archive(command),
         Command::Completions { shell } => completions(shell),
         Command::Verify(args) => verify::verify(args),
         Command::Check(args) => check::check(args, &registry),

@@ -11,3 +11,10 @@ pub(super) fn print_stdout(line: std::fmt::Arguments) -> anyhow::Result<()> {
 pub(super) fn print_stderr(line: std::fmt::Arguments) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }
+
+/// Prints each warning to stderr. They can quote text from clients.
+pub(super) fn print_warnings(warnings: &[String]) {
+    for warning in warnings {
+        print_stderr(format_args!("warning: {}", kwitness_events::text::printable(warning)));
+    }
+}

@@ -1,6 +1,7 @@
 //! `kwitness query`: turns the flags into a filter, and prints the answer.
 
-use std::io::{BufWriter, IsTerminal};
+use std::collections::HashSet;
+use std::io::{BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -8,10 +9,13 @@ use clap::ValueEnum;
 use kwitness_events::text::printable;
 use kwitness_events::{Action, Kind, Timestamp, schema};
 use kwitness_trail::query::{Answer, Filter, Peer, Query, Style};
+use kwitness_trail::source::follow::Follower;
+use kwitness_trail::source::{Sink, Source};
 use uuid::Uuid;
 
-use super::output::print_stderr;
-use super::trail_args::{TrailArgs, time};
+use super::output::{print_stderr, print_warnings};
+use super::progress::Progress;
+use super::trail_args::{TrailArgs, check_period, read_all, time};
 use super::usage::Usage;
 
 #[derive(clap::Args)]
@@ -69,9 +73,18 @@ pub(super) struct Args {
     /// Print one row for each principal, topic, partition and kind of event, with merged offsets
     #[arg(long)]
     summary: bool,
-    /// Print each event as soon as it is read, without sorting. Use it with a pipe from `tail -f`
+    /// Print each event as soon as it is read, without sorting
     #[arg(long, conflicts_with = "summary")]
     unsorted: bool,
+    /// Print at most this many rows
+    #[arg(long, value_name = "ROWS", value_parser = clap::value_parser!(u64).range(1..))]
+    limit: Option<u64>,
+    /// Print the newest event first
+    #[arg(long, conflicts_with_all = ["summary", "unsorted"])]
+    newest_first: bool,
+    /// After the events that are there, go on printing new ones
+    #[arg(long, short, conflicts_with_all = ["summary", "newest_first"])]
+    follow: bool,
     #[command(flatten)]
     trail: TrailArgs,
 }
@@ -146,9 +159,7 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         until,
         ..
     } = args;
-    if since.zip(until).is_some_and(|(since, until)| since > until) {
-        return Err(Usage("--since is later than --until".into()).into());
-    }
+    check_period(since, until)?;
     let mut filter = Filter {
         principals,
         topics,
@@ -175,20 +186,22 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         (_, true) => Answer::EventsAsRead,
         _ => Answer::Events,
     };
-    let mut query = Query::new(
-        filter.clone(),
-        answer,
-        style,
-        BufWriter::with_capacity(1 << 18, std::io::stdout().lock()),
-    )
-    .with_topic_ids(args.topic_ids);
-    args.trail.read(&filter, &mut query)?;
+    let (sources, progress) = (args.trail.sources()?, Progress::start());
+    let out = BufWriter::with_capacity(1 << 18, progress.stdout());
+    let mut query = Query::new(filter.clone(), answer, style, out)
+        .with_topic_ids(args.topic_ids)
+        .with_limit(args.limit.unwrap_or(u64::MAX));
+    if args.newest_first {
+        query = query.newest_first();
+    }
+    let mut query = query.of_sources(&sources);
+    match args.follow {
+        true => follow(&sources, &filter, &mut query)?,
+        false => read_all(&sources, &filter, &progress, &mut query)?,
+    }
     let remarks = query.remarks();
     let outcome = query.finish()?;
-    outcome
-        .warnings
-        .iter()
-        .for_each(|warning| print_stderr(format_args!("warning: {}", printable(warning))));
+    print_warnings(&outcome.warnings);
     remarks.notes.iter().for_each(|remark| print_stderr(format_args!("{}", printable(remark))));
     if outcome.matches == 0 && args.pseudonym_key.is_some() {
         print_stderr(format_args!(
@@ -196,4 +209,31 @@ pub(super) fn query(args: Args) -> anyhow::Result<()> {
         ));
     }
     remarks.failure.map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
+}
+
+/// Returns when the limit is reached, stdout is closed, or every source is a pipe that has ended.
+fn follow(
+    sources: &[Source],
+    filter: &Filter,
+    query: &mut Query<impl Write>,
+) -> anyhow::Result<()> {
+    let followers = sources.iter().map(|source| Follower::open_filtered(source, filter));
+    let mut followers: Vec<_> = followers.collect::<Result<_, _>>()?;
+    let mut warned = HashSet::new();
+    while !query.is_done()
+        && !followers.iter().all(Follower::has_ended)
+        && !query.has_source_without_events()
+    {
+        let mut has_read = false;
+        for follower in &mut followers {
+            has_read |= follower.poll(query)?;
+        }
+        let mut warnings = query.catch_up();
+        warnings.retain(|warning| warned.insert(warning.clone()));
+        print_warnings(&warnings);
+        if !has_read {
+            std::thread::sleep(Follower::PAUSE);
+        }
+    }
+    Ok(())
 }

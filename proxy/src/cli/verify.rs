@@ -2,18 +2,21 @@
 
 use std::path::PathBuf;
 
+use anyhow::Context;
 use kwitness_config::material::signing;
 use kwitness_events::Timestamp;
-use kwitness_trail::filter::Filter;
+use kwitness_trail::source::Source;
 use kwitness_trail::verify::{Options, Verifier};
 
 use super::output::print_stdout;
-use super::trail_args::{TrailArgs, time};
+use super::progress::Progress;
+use super::trail_args::{TrailArgs, check_period, time};
 use super::usage::Usage;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   kwitness verify --key audit.key.pub /var/log/kwitness
+  kwitness verify --key audit.key.pub --since 2026-11-01 --until 2026-11-30 s3://audit/kafka
   kwitness verify --key old.pub --key new.pub kafka://audit-1:9092/kwitness-audit")]
 pub(super) struct Args {
     /// A public key that the trail's checkpoints may be signed with. Repeat it for each key that
@@ -28,9 +31,12 @@ pub(super) struct Args {
     #[arg(long)]
     any_order: bool,
     /// Accept that events up to this time are missing, as in a dump of a topic with limited
-    /// retention
+    /// retention. Of an archive, read only the days from this one on
     #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<Timestamp>,
+    /// Of an archive, read only the days up to this one
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    until: Option<Timestamp>,
     /// The name of the emitter that wrote the sources. Only gaps that were declared for it are then
     /// accepted
     #[arg(long, value_name = "NAME")]
@@ -40,13 +46,17 @@ pub(super) struct Args {
 }
 
 pub(super) fn verify(args: Args) -> anyhow::Result<()> {
-    let Args { keys, whole, any_order, since, emitter, trail } = args;
+    let Args { keys, whole, any_order, since, until, emitter, trail } = args;
+    check_period(since, until)?;
     let keys = keys
         .iter()
         .map(|path| signing::public_key(path).map_err(|fault| Usage(fault.to_string())))
         .collect::<Result<_, _>>()?;
     let mut verifier = Verifier::new(Options { keys, whole, any_order, since, emitter });
-    trail.read(&Filter::default(), &mut verifier)?;
+    let progress = Progress::start();
+    let outcome = read(&trail.sources()?, until, &progress, &mut verifier);
+    progress.clear();
+    outcome?;
     let report = verifier.finish();
     // A closed stdout must not turn a failure into a success.
     let printed = print_stdout(format_args!("{report}"));
@@ -54,6 +64,31 @@ pub(super) fn verify(args: Args) -> anyhow::Result<()> {
         Some(first) => anyhow::bail!("the trail does not verify: {first}"),
         None => printed,
     }
+}
+
+fn read(
+    sources: &[Source],
+    until: Option<Timestamp>,
+    progress: &Progress,
+    verifier: &mut Verifier,
+) -> anyhow::Result<()> {
+    let show = |done, total| progress.set(done, Some(total));
+    if let Some(archive) = Source::sole_archive(sources) {
+        return verifier
+            .read_archive(&archive, until, show)
+            .with_context(|| format!("cannot read {archive}"));
+    }
+    if until.is_some() {
+        return Err(
+            Usage("--until applies only to an archive that is the only source".into()).into()
+        );
+    }
+    sources.iter().try_for_each(|source| match source.archive() {
+        Some(archive) => verifier
+            .read_archive_among_others(&archive, show)
+            .with_context(|| format!("cannot read {archive}")),
+        None => source.read(&mut progress.watch(verifier)),
+    })
 }
 
 pub(super) fn keygen(path: &std::path::Path) -> anyhow::Result<()> {

@@ -6,7 +6,9 @@
 //! that does.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
+use kwitness_archive::{TextTest, Wanted};
 use kwitness_config::Glob;
 use kwitness_events::{Fields, Timestamp};
 use memchr::memmem::Finder;
@@ -130,16 +132,10 @@ impl Matcher {
         any(&filter.events, |name| **name == *event.event)
             && filter.partition.is_none_or(|partition| event.partition == Some(partition))
             && filter.offset.is_none_or(|offset| touches(event, offset))
-            && any(&self.principals, |glob| {
-                !principal.is_empty()
-                    && (glob.matches(principal)
-                        || principal.strip_prefix("User:").is_some_and(|name| glob.matches(name)))
-            })
-            && any(&self.topics, |glob| event.topic().is_some_and(|topic| glob.matches(topic)))
-            && any(&filter.actions, |action| action.eq_ignore_ascii_case(&event.action))
-            && filter.session.as_ref().is_none_or(|start| {
-                !event.session_id.is_empty() && event.session_id.starts_with(start)
-            })
+            && self.matches_principal(principal)
+            && event.topic().map_or(self.topics.is_empty(), |topic| self.matches_topic(topic))
+            && self.matches_action(&event.action)
+            && self.matches_session(&event.session_id)
             && self.matches_peer(&event.peer_address)
             && filter.since.is_none_or(|since| {
                 event.timestamp.parse().is_ok_and(|time: Timestamp| time >= since)
@@ -149,11 +145,55 @@ impl Matcher {
                 .is_none_or(|until| began.parse().is_ok_and(|time: Timestamp| time <= until))
     }
 
+    /// The same tests, for an archive to apply to its index and its columns.
+    pub fn for_archive(filter: &Filter) -> Wanted {
+        let matcher = Arc::new(Self::new(filter.clone()));
+        let test = |is_unset: bool, test: fn(&Self, &str) -> bool| {
+            let matcher = matcher.clone();
+            (!is_unset).then(|| Box::new(move |text: &str| test(&matcher, text)) as TextTest)
+        };
+        Wanted {
+            event: test(filter.events.is_empty(), Self::wants_event),
+            principal: test(filter.principals.is_empty(), Self::matches_principal),
+            topic: test(filter.topics.is_empty(), Self::matches_topic),
+            action: test(filter.actions.is_empty(), Self::matches_action),
+            session: test(filter.session.is_none(), Self::matches_session),
+            peer: test(filter.peers.is_empty(), Self::matches_peer),
+            partition: filter.partition.map(i64::from),
+            offset: filter.offset,
+            since: filter.since.map(Timestamp::micros),
+            until: filter.until.map(Timestamp::micros),
+            except: Default::default(),
+        }
+    }
+
+    fn matches_principal(&self, principal: &str) -> bool {
+        any(&self.principals, |glob| {
+            !principal.is_empty()
+                && (glob.matches(principal)
+                    || principal.strip_prefix("User:").is_some_and(|name| glob.matches(name)))
+        })
+    }
+
+    fn matches_topic(&self, topic: &str) -> bool {
+        any(&self.topics, |glob| glob.matches(topic))
+    }
+
+    fn matches_action(&self, action: &str) -> bool {
+        any(&self.filter.actions, |wanted| wanted.eq_ignore_ascii_case(action))
+    }
+
+    fn matches_session(&self, id: &str) -> bool {
+        self.filter.session.as_ref().is_none_or(|start| !id.is_empty() && id.starts_with(start))
+    }
+
     fn matches_peer(&self, address: &str) -> bool {
         let (peers, pseudonyms) = (&self.filter.peers, &self.peer_pseudonyms);
         let is = |peer: &Peer| match (peer, address.parse::<SocketAddr>()) {
             (Peer::Network(network), Ok(address)) => network.contains(address.ip()),
             (Peer::Socket(own), Ok(address)) => *own == address,
+            // An `AccessSummary` has the address without its port.
+            (Peer::Network(network), _) => address.parse().is_ok_and(|ip| network.contains(ip)),
             _ => false,
         };
         peers.is_empty() && pseudonyms.is_empty()

@@ -59,6 +59,5 @@ pub(crate) fn is_real_name(pattern: &str) -> bool {
 }
 
 pub(crate) fn is_pseudonym(text: &str) -> bool {
-    text.strip_prefix("p-")
-        .is_some_and(|tag| tag.len() == 24 && tag.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    Pseudonyms::is_tag(text)
 }

@@ -84,7 +84,7 @@ fn table_row(event: &Fields, out: &mut Vec<u8>) {
 fn csv_row(event: &Fields, out: &mut Vec<u8>) {
     let mut details = String::new();
     event.details(|name, value| {
-        if !matches!(name, "offsets" | "records" | "count" | "api" | "producer") {
+        if !matches!(name, "offsets" | "records" | "bytes" | "count" | "api" | "producer") {
             details.extend([name, "=", value, " "]);
         }
     });

@@ -5,10 +5,12 @@
 mod event_output;
 mod summary_output;
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::Path;
 
+use kwitness_archive::{Order, Snapshot};
 use kwitness_events::Timestamp;
 use uuid::Uuid;
 
@@ -16,7 +18,7 @@ pub use self::event_output::Style;
 pub use crate::filter::{Filter, Peer};
 pub use crate::rows::{Outcome, Remarks};
 use crate::rows::{Row, RowSink, Scan, Sorter, Summary};
-use crate::source::{Notice, Sink, Skipped};
+use crate::source::{Notice, Sink, Skipped, Source};
 
 /// What a query prints.
 pub enum Answer {
@@ -35,15 +37,52 @@ impl<W: Write> Query<W> {
     pub fn new(filter: Filter, answer: Answer, style: Style, out: W) -> Self {
         let mode = match answer {
             Answer::Events => Mode::Sorted(Sorter::default()),
-            Answer::EventsAsRead => Mode::AsRead { has_header: false },
+            Answer::EventsAsRead => Mode::AsRead { flushes_each: true },
             Answer::Summary => Mode::Summary(Summary::default()),
         };
-        Self(Scan::new(filter, Printer { mode, style, out, text: Vec::new(), error: None }))
+        let out = Output { out, header: style.header(), rows_left: u64::MAX, error: None };
+        Self(Scan::new(filter, Printer { mode, style, out, text: Vec::new() }))
+    }
+
+    /// Prints at most this many rows.
+    pub fn with_limit(mut self, rows: u64) -> Self {
+        self.0.sink_mut().out.rows_left = rows;
+        self
+    }
+
+    /// Reverses the order of [`Answer::Events`].
+    pub fn newest_first(mut self) -> Self {
+        if let Mode::Sorted(sorter) = &mut self.0.sink_mut().mode {
+            *sorter = Sorter::new(true);
+        }
+        Self(self.0.newest_first())
+    }
+
+    /// See [`Scan::of_sources`].
+    pub fn of_sources(self, sources: &[Source]) -> Self {
+        let mut scan = self.0.of_sources(sources);
+        if scan.is_sole_archive() && !matches!(scan.sink_mut().mode, Mode::Summary(_)) {
+            scan.sink_mut().mode = Mode::AsRead { flushes_each: false };
+        }
+        Self(scan)
+    }
+
+    /// Prints the events that were held back for sorting. Later ones are printed as they are read.
+    /// Returns the warnings so far.
+    pub fn catch_up(&mut self) -> Vec<String> {
+        let starts = self.0.process_starts();
+        self.0.sink_mut().print_sorted(&starts);
+        self.0.take_warnings()
     }
 
     /// Keeps only the events that carry one of these topic ids. An empty list keeps all.
     pub fn with_topic_ids(self, ids: Vec<Uuid>) -> Self {
         Self(self.0.with_topic_ids(ids))
+    }
+
+    /// Whether a source has turned out to be something other than a trail.
+    pub fn has_source_without_events(&self) -> bool {
+        self.0.has_source_without_events()
     }
 
     /// See [`Scan::remarks`].
@@ -54,19 +93,18 @@ impl<W: Write> Query<W> {
     /// Writes whatever part of the answer had to wait until every source was read.
     pub fn finish(self) -> io::Result<Outcome> {
         let starts = self.0.process_starts();
-        let (Printer { mode, style, mut out, error, .. }, outcome) = self.0.finish()?;
+        let (mut printer, outcome) = self.0.finish()?;
+        printer.print_sorted(&starts);
+        let Printer { mode, style, out: Output { mut out, header, rows_left, error }, .. } =
+            printer;
         error.map_or(Ok(()), Err)?;
         match mode {
-            Mode::Summary(summary) => summary_output::write(&summary.into_rows(), style, &mut out)?,
-            Mode::AsRead { has_header: true } => {}
-            Mode::AsRead { has_header: false } => out.write_all(style.header().as_bytes())?,
-            Mode::Sorted(sorter) => {
-                out.write_all(style.header().as_bytes())?;
-                sorter.drain(
-                    |process| starts.get(&process).copied().unwrap_or_default(),
-                    |text| out.write_all(text).map(ControlFlow::Continue),
-                )?;
+            Mode::Summary(summary) => {
+                let mut rows = summary.into_rows();
+                rows.truncate(rows_left.try_into().unwrap_or(usize::MAX));
+                summary_output::write(&rows, style, &mut out)?;
             }
+            _ => out.write_all(header.as_bytes())?,
         }
         out.flush()?;
         Ok(outcome)
@@ -76,10 +114,9 @@ impl<W: Write> Query<W> {
 struct Printer<W> {
     mode: Mode,
     style: Style,
-    out: W,
+    out: Output<W>,
     /// The current row as text. The buffer is reused.
     text: Vec<u8>,
-    error: Option<io::Error>,
 }
 
 enum Mode {
@@ -87,34 +124,91 @@ enum Mode {
     /// is several times as large and would have to be parsed a second time.
     Sorted(Sorter),
     AsRead {
-        has_header: bool,
+        flushes_each: bool,
     },
     Summary(Summary),
+}
+
+struct Output<W> {
+    out: W,
+    /// Empty once it has been printed.
+    header: String,
+    rows_left: u64,
+    error: Option<io::Error>,
+}
+
+impl<W: Write> Output<W> {
+    fn print(&mut self, row: &[u8]) -> ControlFlow<()> {
+        if !self.is_closed() {
+            self.rows_left -= 1;
+            let header = std::mem::take(&mut self.header);
+            self.error =
+                self.out.write_all(header.as_bytes()).and_then(|()| self.out.write_all(row)).err();
+        }
+        if self.is_closed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn flush(&mut self) {
+        self.error = self.error.take().or_else(|| self.out.flush().err());
+    }
+
+    fn is_closed(&self) -> bool {
+        self.rows_left == 0 || self.error.is_some()
+    }
+}
+
+impl<W: Write> Printer<W> {
+    fn print_sorted(&mut self, starts: &BTreeMap<Uuid, i64>) {
+        if let Mode::Sorted(sorter) = &mut self.mode {
+            let start_of = |process| starts.get(&process).copied().unwrap_or_default();
+            let drained = std::mem::take(sorter).drain(start_of, |text| Ok(self.out.print(text)));
+            self.out.error = self.out.error.take().or(drained.err());
+            self.mode = Mode::AsRead { flushes_each: false };
+        }
+        self.out.flush();
+    }
 }
 
 impl<W: Write> RowSink for Printer<W> {
     fn row(&mut self, row: &Row) -> ControlFlow<()> {
         self.text.clear();
-        let written = match &mut self.mode {
-            Mode::Summary(summary) => return summary.row(row),
+        match &mut self.mode {
+            Mode::Summary(summary) => summary.row(row),
             Mode::Sorted(sorter) => {
                 self.style.write_row(row, &mut self.text);
-                sorter.push(row.process(), row.seq(), row.age_micros(), &self.text)
-            }
-            Mode::AsRead { has_header } => {
-                if !std::mem::replace(has_header, true) {
-                    self.text.extend_from_slice(self.style.header().as_bytes());
+                self.out.error =
+                    sorter.push(row.process(), row.seq(), row.age_micros(), &self.text).err();
+                if self.out.error.is_some() {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
                 }
-                self.style.write_row(row, &mut self.text);
-                self.out.write_all(&self.text).and_then(|()| self.out.flush())
             }
-        };
-        self.error = written.err();
-        if self.error.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            Mode::AsRead { flushes_each } => {
+                self.style.write_row(row, &mut self.text);
+                let flow = self.out.print(&self.text);
+                if *flushes_each {
+                    self.out.flush();
+                }
+                flow
+            }
+        }
     }
 
     fn needs_fields(&self) -> bool {
         self.style != Style::Json || matches!(self.mode, Mode::Summary(_))
+    }
+
+    fn needs_prev(&self) -> bool {
+        !self.needs_fields()
+    }
+
+    fn pause(&mut self) {
+        self.out.flush();
+    }
+
+    fn is_cancelled(&self) -> bool {
+        self.out.is_closed()
     }
 }
 
@@ -133,6 +227,14 @@ impl<W: Write> Sink for Query<W> {
 
     fn skipped(&mut self, events: Skipped) {
         self.0.skipped(events);
+    }
+
+    fn outline(&mut self, archive: &Snapshot) -> Order {
+        self.0.outline(archive)
+    }
+
+    fn progress(&mut self, done: u64, total: u64) {
+        self.0.progress(done, total);
     }
 
     fn is_done(&self) -> bool {

@@ -3,10 +3,12 @@
 //! Each process numbers its events from 1 without gaps, so one bit for each `seq` shows both what
 //! is repeated and what is missing, in whatever order the events arrive. Events that are missing
 //! before the first one read are taken to have expired, unless an `EventsDropped` declares them. A
-//! warning is given only if the gap or crash can affect the period of the query.
+//! warning is given only if the gap or crash can affect the period of the query. Events that a
+//! source holds but does not deliver are kept as ranges.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use kwitness_archive::{FileEntry, SeqSet};
 use kwitness_events::{Fields, Kind, Timestamp};
 use uuid::Uuid;
 
@@ -21,7 +23,10 @@ pub(super) struct Coverage {
     period_text: [Option<String>; 2],
     processes: BTreeMap<Uuid, Process>,
     /// The gaps from `EventsDropped` events: the process, the first and last `seq`, and the reason.
-    declared: Vec<(Uuid, u64, u64, String)>,
+    declared: BTreeSet<(Uuid, u64, u64, String)>,
+    summaries: foldhash::HashSet<(Uuid, u64)>,
+    /// Retention has removed the days before this from an archive.
+    retained_from: Option<Timestamp>,
     expired_until: Option<Timestamp>,
 }
 
@@ -29,6 +34,8 @@ pub(super) struct Coverage {
 struct Process {
     /// One bit for each `seq`.
     seen: BTreeMap<u64, [u64; PAGE as usize / 64]>,
+    /// The events that exist, although they were not read.
+    listed: SeqSet,
     /// The estimated wall-clock time at which the process started, which is an event's timestamp
     /// minus its age. An event is emitted some time after its timestamp, so the highest estimate is
     /// the best.
@@ -42,6 +49,28 @@ struct Process {
     last_age_micros: u64,
     startup: Option<Startup>,
     has_shut_down: bool,
+}
+
+impl Process {
+    /// The events that were read or listed, as ranges in the order of their starts.
+    fn present(&self) -> impl Iterator<Item = (u64, u64)> {
+        let words =
+            self.seen.iter().flat_map(|(page, words)| (page * PAGE..).step_by(64).zip(*words));
+        let read = words.flat_map(|(base, mut word)| {
+            std::iter::from_fn(move || {
+                let first = (word != 0).then(|| word.trailing_zeros())?;
+                let end = first + (word >> first).trailing_ones();
+                word &= u64::MAX.checked_shl(end).unwrap_or(0);
+                Some((base + u64::from(first), base + u64::from(end - 1)))
+            })
+        });
+        let (mut read, mut listed) = (read.peekable(), self.listed.ranges().peekable());
+        std::iter::from_fn(move || {
+            let before_listed =
+                read.next_if(|range| listed.peek().is_none_or(|other| range < other));
+            before_listed.or_else(|| listed.next())
+        })
+    }
 }
 
 struct Startup {
@@ -63,7 +92,9 @@ impl Coverage {
             period: [since, until],
             period_text,
             processes: BTreeMap::new(),
-            declared: Vec::new(),
+            declared: BTreeSet::new(),
+            summaries: Default::default(),
+            retained_from: None,
             expired_until: None,
         }
     }
@@ -75,23 +106,61 @@ impl Coverage {
 
     /// Marks events as present that a source has skipped.
     pub fn see_skipped(&mut self, Skipped { process, seqs }: Skipped) {
-        let seen = &mut self.processes.entry(process).or_default().seen;
-        for word in seqs.start() / 64..=seqs.end() / 64 {
-            let first = word * 64;
-            let (low, high) = (seqs.start().saturating_sub(first), (seqs.end() - first).min(63));
-            seen.entry(first / PAGE).or_insert([0; _])[(first % PAGE / 64) as usize] |=
-                u64::MAX << low & u64::MAX >> (63 - high);
+        self.processes.entry(process).or_default().listed.insert(*seqs.start(), *seqs.end());
+    }
+
+    /// Takes note of the events in a file of an archive. A process's files come in order.
+    pub fn see_file(&mut self, id: Uuid, file: &FileEntry) {
+        let (process, [since, until]) = (self.processes.entry(id).or_default(), self.period);
+        process.listed.extend(file.seqs());
+        process.start_micros =
+            process.start_micros.or(Some(file.start_by_first)).max(file.start_by_samples);
+        for (seq, time) in file
+            .runs
+            .iter()
+            .flat_map(|run| [(run.first, run.first_time), (run.last, run.last_time)])
+        {
+            if since.is_some_and(|since| time < since.micros()) {
+                process.before = process.before.max(seq);
+            } else if until.is_some_and(|until| time > until.micros()) {
+                process.after = Some(process.after.map_or(seq, |after| after.min(seq)));
+            }
         }
+        if let Some(run) = file.runs.last().filter(|run| run.last > process.last.0) {
+            process.last = (run.last, Timestamp::from_micros(run.last_time).to_string().into());
+            process.last_age_micros = file.last_age;
+        }
+    }
+
+    /// Takes note of the events that retention has removed from an archive. They are not a gap.
+    pub fn see_retention(&mut self, mark: &kwitness_archive::RetentionMark) {
+        for (id, ranges) in &mark.removed {
+            if let Some(process) = self.processes.get_mut(id) {
+                process.listed.extend(ranges.iter().copied());
+            }
+        }
+        self.retained_from = self.retained_from.max(Some(mark.before));
     }
 
     /// Records an event. Returns false if it has been seen before.
     pub fn see(&mut self, header: &Header, fields: Option<&Fields>) -> bool {
+        // A summary has the `seq` of the last event that it stands for.
+        if header.is(Kind::AccessSummary) {
+            return self.summaries.insert((header.process, header.seq));
+        }
         let (process, seq) = (self.processes.entry(header.process).or_default(), header.seq);
         let word =
             &mut process.seen.entry(seq / PAGE).or_insert([0; _])[(seq % PAGE / 64) as usize];
         if std::mem::replace(word, *word | 1 << (seq % 64)) & 1 << (seq % 64) != 0 {
             return false;
         }
+        self.learn_from(header, fields);
+        true
+    }
+
+    /// Learns what the event says about its process, without marking it as read.
+    pub fn learn_from(&mut self, header: &Header, fields: Option<&Fields>) {
+        let (process, seq) = (self.processes.entry(header.process).or_default(), header.seq);
         if process.start_micros.is_none() || is_clock_sample(header.kind, seq) {
             process.start_micros = process.start_micros.max(
                 header.time().map(|time| time.micros().saturating_sub_unsigned(header.age_micros)),
@@ -111,7 +180,7 @@ impl Coverage {
             header.timestamp.clone_into(&mut process.last.1);
         }
         process.has_shut_down |= header.is(Kind::ProxyCleanShutdown);
-        let Some(event) = fields else { return true };
+        let Some(event) = fields else { return };
         if header.is(Kind::ProxyStartup) {
             process.startup = Some(Startup {
                 time: header.time().unwrap_or_default(),
@@ -125,9 +194,8 @@ impl Coverage {
         {
             let why = format!("emitter {} dropped them: {}", &*event.emitter, &*event.reason);
             let of = event.dropped_process_uuid.parse().unwrap_or(header.process);
-            self.declared.push((of, first, last, why));
+            self.declared.insert((of, first, last, why));
         }
-        true
     }
 
     pub fn expired_until(&mut self, time: Timestamp) {
@@ -165,6 +233,11 @@ impl Coverage {
         let mut warnings = Vec::from_iter(
             expiry.map(|until| format!("the topic has expired events up to {until}")),
         );
+        let removed =
+            self.retained_from.filter(|from| self.period[0].is_none_or(|since| since < *from));
+        warnings.extend(removed.map(|from| {
+            format!("retention has removed the events before {from} from the archive")
+        }));
         warnings.extend(self.crashes());
         let mut gaps = self.gaps();
         warnings.extend(gaps.by_ref().take(MAX_WARNINGS));
@@ -190,22 +263,18 @@ impl Coverage {
             .filter(|(id, ..)| !self.processes.contains_key(id))
             .map(|(id, first, last, _)| (*id, *first, *last));
         let of_seen = self.processes.iter().flat_map(move |(&id, process)| {
-            let pages = process.seen.iter().flat_map(|(page, words)| {
-                (0..PAGE)
-                    .filter(|bit| words[(bit / 64) as usize] >> (bit % 64) & 1 != 0)
-                    .map(move |bit| page * PAGE + bit)
-            });
             let mut previous = None::<u64>;
-            pages.chain(declared_ends(id)).filter_map(move |seq| {
+            let ends = declared_ends(id).map(|seq| (seq, seq));
+            process.present().chain(ends).filter_map(move |(seq, last)| {
                 // Events before the first one present count as expired, unless a gap is declared
                 // for them.
                 let is_declared_head =
                     || self.declared.iter().any(|(of, first, ..)| *of == id && *first < seq);
                 let first = previous.map_or_else(
                     || if is_declared_head() { 1 } else { seq },
-                    |previous| previous + 1,
+                    |previous| previous.saturating_add(1),
                 );
-                previous = previous.max(Some(seq));
+                previous = previous.max(Some(last));
                 (first < seq
                     && seq > process.before
                     && process.after.is_none_or(|after| first <= after))

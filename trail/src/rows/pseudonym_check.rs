@@ -40,6 +40,14 @@ impl PseudonymCheck {
             && (self.events_seen < 512 || self.events_seen.is_multiple_of(251))
     }
 
+    pub fn see_file(&mut self, file: &kwitness_archive::FileEntry) {
+        if self.asks_for_name && file.has_pseudonymous_principals {
+            self.hidden = Some("principals");
+        } else if self.asks_for_address && file.has_pseudonymous_addresses {
+            self.hidden = Some("addresses");
+        }
+    }
+
     pub fn see(&mut self, event: &Fields) {
         if self.asks_for_name && is_pseudonym(without_kind(&event.principal)) {
             self.hidden = Some("principals");

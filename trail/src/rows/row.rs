@@ -76,6 +76,15 @@ pub trait RowSink {
         true
     }
 
+    /// Whether the sink needs the `prev` field in [`Row::json`]. An archive has to compute it from
+    /// other events, and may leave it empty otherwise.
+    fn needs_prev(&self) -> bool {
+        true
+    }
+
+    /// Called when the source may take a while to give the next row.
+    fn pause(&mut self) {}
+
     /// Asked for every event that is read, matching or not. It lets a deadline, or a user who has
     /// left, end a scan that is finding nothing.
     fn is_cancelled(&self) -> bool {

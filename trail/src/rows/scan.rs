@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::ControlFlow;
 
+use kwitness_archive::{Order, Snapshot};
 use kwitness_events::{Fields, Kind};
 use uuid::Uuid;
 
@@ -36,6 +37,9 @@ pub struct Scan<R> {
     /// Holds the matches back until every source has been read, if they are wanted in order.
     sorter: Option<Sorter>,
     sort_error: Option<io::Error>,
+    is_newest_first: bool,
+    /// The trail is one archive, which gives each event once and in order, and describes the rest.
+    is_sole_archive: bool,
     is_stopped: bool,
     matches: u64,
     unreadable_lines: u64,
@@ -77,6 +81,8 @@ impl<R: RowSink> Scan<R> {
             sink,
             sorter: None,
             sort_error: None,
+            is_newest_first: false,
+            is_sole_archive: false,
             is_stopped: false,
             matches: 0,
             unreadable_lines: 0,
@@ -98,7 +104,41 @@ impl<R: RowSink> Scan<R> {
     /// Gives the rows in the order in which the events were emitted. The sink then gets them during
     /// [`Self::finish`]. Memory stays bounded, because what does not fit goes to a temporary file.
     pub fn in_trail_order(self) -> Self {
-        Self { sorter: Some(Sorter::default()), ..self }
+        Self { sorter: (!self.is_sole_archive).then(|| Sorter::new(self.is_newest_first)), ..self }
+    }
+
+    /// Makes the order that of the newest event first. Call it before [`Self::in_trail_order`].
+    pub fn newest_first(self) -> Self {
+        Self { is_newest_first: true, ..self }
+    }
+
+    /// Says which sources will be read. If they are one archive, rows then come in order as they
+    /// are found, and the scan keeps nothing for each event.
+    pub fn of_sources(self, sources: &[Source]) -> Self {
+        let is_sole_archive = Source::sole_archive(sources).is_some();
+        Self { is_sole_archive, sorter: self.sorter.filter(|_| !is_sole_archive), ..self }
+    }
+
+    pub(crate) fn is_sole_archive(&self) -> bool {
+        self.is_sole_archive
+    }
+
+    pub(crate) fn has_source_without_events(&self) -> bool {
+        !self.sources_without_events.is_empty()
+    }
+
+    /// Whether something that may hold events could not be read.
+    pub fn has_unread_part(&self) -> bool {
+        self.has_unread_part || self.has_source_without_events()
+    }
+
+    pub fn sink_mut(&mut self) -> &mut R {
+        &mut self.sink
+    }
+
+    /// The warnings so far about parts that cannot be read, for a scan that never finishes.
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
     }
 
     /// Reads one source, and lets it skip what cannot match. Does nothing once the sink has stopped.
@@ -150,7 +190,7 @@ impl<R: RowSink> Scan<R> {
             self.warnings
                 .push(format!("skipped {} lines that are not events", self.unreadable_lines));
         }
-        if self.is_done() {
+        if self.is_done() && !self.is_sole_archive {
             // The events that were not reached would look like gaps.
             self.warnings.push(
                 "reading stopped early, so the period was not checked for gaps and crashes".into(),
@@ -193,7 +233,7 @@ impl<R: RowSink> Scan<R> {
         };
         let fields = fields.as_ref();
         self.has_read_event = true;
-        let is_new = self.coverage.see(header, fields);
+        let is_new = self.is_sole_archive || self.coverage.see(header, fields);
         if let Some(fields) = fields.filter(|_| is_new) {
             self.pseudonyms.see(fields);
             if is_change {
@@ -261,6 +301,36 @@ impl<R: RowSink> Sink for Scan<R> {
 
     fn skipped(&mut self, events: Skipped) {
         self.coverage.see_skipped(events);
+    }
+
+    fn outline(&mut self, archive: &Snapshot) -> Order {
+        let mut files: Vec<_> = archive.files.iter().collect();
+        files.sort_by_key(|file| file.name.first_seq);
+        for file in files {
+            self.has_read_event = true;
+            self.coverage.see_file(file.name.process, &file.entry);
+            self.pseudonyms.see_file(&file.entry);
+            for line in file.entry.context.iter().map(String::as_bytes) {
+                Header::with(line, |header| {
+                    let fields = header.fields(line)?;
+                    self.topics.see_change(&fields);
+                    self.coverage.learn_from(header, Some(&fields));
+                    Some(())
+                });
+            }
+        }
+        if let Some(mark) = &archive.retention {
+            self.coverage.see_retention(mark);
+        }
+        Order {
+            starts: self.process_starts(),
+            is_newest_first: self.is_newest_first,
+            skips_prev: !self.sink.needs_prev(),
+        }
+    }
+
+    fn progress(&mut self, _: u64, _: u64) {
+        self.sink.pause();
     }
 
     fn is_done(&self) -> bool {

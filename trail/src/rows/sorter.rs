@@ -20,6 +20,7 @@ const ROW_HEADER: usize = 20;
 
 pub(crate) struct Sorter {
     limit: usize,
+    is_newest_first: bool,
     /// The buffered rows, each preceded by its `seq`, its age and its length.
     rows: Vec<u8>,
     /// The process, `seq` and bytes of each row.
@@ -31,12 +32,25 @@ pub(crate) struct Sorter {
 
 impl Default for Sorter {
     fn default() -> Self {
-        Self { limit: MEMORY, rows: Vec::new(), index: Vec::new(), spill: None, runs: Vec::new() }
+        Self {
+            limit: MEMORY,
+            is_newest_first: false,
+            rows: Vec::new(),
+            index: Vec::new(),
+            spill: None,
+            runs: Vec::new(),
+        }
     }
 }
 
 impl Sorter {
+    pub fn new(is_newest_first: bool) -> Self {
+        Self { is_newest_first, ..Self::default() }
+    }
+
     pub fn push(&mut self, process: Uuid, seq: u64, age_micros: u64, row: &[u8]) -> io::Result<()> {
+        // Inverting the bits of every part of the key reverses the order.
+        let seq = if self.is_newest_first { !seq } else { seq };
         let start = self.rows.len();
         for part in [
             &seq.to_le_bytes()[..],
@@ -110,9 +124,11 @@ impl Sorter {
             let field =
                 |bytes: &[u8]| bytes.iter().rev().fold(0, |sum, byte| sum << 8 | u64::from(*byte));
             let emitted = starts[number].saturating_add_unsigned(field(&header[8..16]));
+            let id = process.as_u128();
+            let (emitted, id) = if self.is_newest_first { (!emitted, !id) } else { (emitted, id) };
             io::Result::Ok(Some(Reverse((
                 emitted,
-                *process,
+                id,
                 field(&header[..8]),
                 number,
                 field(&header[16..]) as usize,

@@ -51,7 +51,7 @@ impl Summary {
             EventSubject::Resource if topic.is_empty() => event.resource(),
             EventSubject::Resource => String::new(),
         };
-        let address = event.peer_address.rsplit_once(':').map_or("", |(host, _)| host);
+        let address = without_port(&event.peer_address);
         let other = if topic.is_empty() && resource.is_empty() { address } else { &resource };
         let principal = if event.identity_unknown { "(unknown)" } else { &event.principal };
         self.key.clear();
@@ -91,7 +91,15 @@ impl Summary {
     }
 }
 
+fn without_port(address: &str) -> &str {
+    address.rsplit_once(':').map_or(address, |(host, _)| host)
+}
+
 impl RowSink for Summary {
+    fn needs_prev(&self) -> bool {
+        false
+    }
+
     fn row(&mut self, row: &Row) -> ControlFlow<()> {
         self.add(row.fields());
         ControlFlow::Continue(())

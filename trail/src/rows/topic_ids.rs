@@ -31,7 +31,7 @@ struct NameHistory {
     last: String,
     clusters: BTreeSet<String>,
     /// The time and virtual cluster of each successful deletion, whether in the answer or not.
-    deletions: Vec<(String, String)>,
+    deletions: BTreeSet<(String, String)>,
     /// Events that `--topic-id` left out only because they have no id.
     without_id: u64,
 }
@@ -65,7 +65,7 @@ impl TopicIds {
             (&*event.action, &*event.outcome, event.topic())
         {
             let deletion = (event.timestamp.to_string(), event.virtual_cluster.to_string());
-            self.by_name.entry(name.into()).or_default().deletions.push(deletion);
+            self.by_name.entry(name.into()).or_default().deletions.insert(deletion);
         }
     }
 

@@ -13,7 +13,11 @@
 //! rules, because each of its frames is a checksummed run of consecutive events. Log files and the
 //! audit topic cannot tell which events a part of them holds without reading it, so they skip
 //! nothing.
+//!
+//! An archive skips in another way. It describes all that it holds through [`Sink::outline`], and
+//! then delivers only the events that may match.
 
+mod archive;
 mod decode;
 mod envelope;
 mod extract;
@@ -27,10 +31,13 @@ mod sink;
 mod tests;
 mod topic;
 
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use kwitness_archive::{Location, is_archive};
 
+pub use self::archive::open_archive;
 use self::extract::Contents;
 pub use self::sink::{Notice, Sink, Skipped};
 pub use self::topic::Topic;
@@ -38,21 +45,57 @@ use crate::filter::Filter;
 
 #[derive(Clone, Debug)]
 pub enum Source {
-    /// A log file, compressed or not; a folder of them; or a journal.
+    /// A log file, compressed or not; a folder of them; a journal; or an archive's folder.
     Path(PathBuf),
     Stdin,
     Topic(Topic),
+    Archive(Location),
+}
+
+impl std::fmt::Display for Source {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Path(path) => path.display().fmt(f),
+            Self::Stdin => f.write_str("standard input"),
+            Self::Topic(topic) => topic.fmt(f),
+            Self::Archive(location) => location.fmt(f),
+        }
+    }
 }
 
 impl Source {
-    /// Parses a path, `-` for standard input, or `kafka://HOST:PORT/TOPIC`. `properties` are
-    /// librdkafka properties for the consumer of a topic.
+    /// Parses a path, `-` for standard input, `kafka://HOST:PORT/TOPIC` or `s3://BUCKET/PREFIX`.
+    /// `properties` are librdkafka properties for the consumer of a topic.
     pub fn parse(text: &str, properties: &[(String, String)]) -> Result<Self, String> {
         match text.strip_prefix("kafka://") {
             Some(rest) => Topic::parse(rest, properties).map(Self::Topic),
             None if text == "-" => Ok(Self::Stdin),
+            None if text.to_lowercase().starts_with("s3://") => {
+                Location::parse(text).map(Self::Archive)
+            }
             None => Ok(Self::Path(text.into())),
         }
+    }
+
+    /// The source as [`Self::Archive`] if it is the path of one.
+    fn resolved(&self) -> Cow<'_, Self> {
+        match self {
+            Self::Path(path) if is_archive(path) => {
+                Cow::Owned(Self::Archive(Location::Folder(path.clone())))
+            }
+            other => Cow::Borrowed(other),
+        }
+    }
+
+    /// Where the archive is, if the source is one.
+    pub fn archive(&self) -> Option<Location> {
+        if let Self::Archive(location) = &*self.resolved() { Some(location.clone()) } else { None }
+    }
+
+    /// Where the archive is, if the sources are one archive and nothing else. Such a trail comes
+    /// without repeats and in order.
+    pub fn sole_archive(sources: &[Self]) -> Option<Location> {
+        if let [only] = sources { only.archive() } else { None }
     }
 
     /// Gives every event of the source to `sink`.
@@ -66,12 +109,11 @@ impl Source {
         if sink.is_done() {
             return Ok(());
         }
-        let name = match self {
-            Self::Path(path) => path.display().to_string(),
-            Self::Stdin => "standard input".into(),
-            Self::Topic(topic) => topic.to_string(),
-        };
-        let contents = match self {
+        let name = self.to_string();
+        let contents = match &*self.resolved() {
+            Self::Archive(location) => open_archive(location)
+                .and_then(|snapshot| archive::read(&snapshot, filter, Default::default(), sink))
+                .map(|()| Contents::Events),
             Self::Path(path) if !path.is_dir() => read_file(path, sink),
             Self::Path(path) if kwitness_emitters::is_journal(path) => {
                 journal::read(path, filter, sink)

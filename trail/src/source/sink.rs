@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::path::Path;
 
+use kwitness_archive::{Order, Snapshot};
 use kwitness_events::Timestamp;
 use uuid::Uuid;
 
@@ -23,6 +24,14 @@ pub trait Sink {
     /// The source has left these events out because they cannot match the filter that was given to
     /// [`read_filtered`](super::Source::read_filtered). They exist, so they are not a gap.
     fn skipped(&mut self, _events: Skipped) {}
+
+    /// The source is an archive that holds these files. Returns how the sink wants its lines.
+    fn outline(&mut self, _archive: &Snapshot) -> Order {
+        Order::default()
+    }
+
+    /// A source that knows its size has read `done` of `total` events.
+    fn progress(&mut self, _done: u64, _total: u64) {}
 
     /// Whether the sink wants nothing more. No further file or source is opened once this is true.
     fn is_done(&self) -> bool {

@@ -1,10 +1,11 @@
 //! The first phase of verification, which reduces each line to the few bytes that the checks need.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 
 use foldhash::HashMap;
 use hex::FromHex;
+use kwitness_archive::SeqSet;
 use kwitness_events::chain::{self, Digest};
 use kwitness_events::{Body, Kind, Line, Lineage, Stamp, Timestamp};
 use uuid::Uuid;
@@ -13,7 +14,7 @@ use super::{Finding, Flaw, Options};
 use crate::source::{Notice, Sink};
 
 /// The events that describe the chain itself. Any other event is only a link in it.
-const CHAIN_EVENTS: [Kind; 4] =
+pub(super) const CHAIN_EVENTS: [Kind; 4] =
     [Kind::ProxyStartup, Kind::ProxyCleanShutdown, Kind::Checkpoint, Kind::EventsDropped];
 const PAGE: u64 = 128;
 /// The most lines that are reported one by one for not being events. Further ones are only counted.
@@ -37,6 +38,10 @@ pub(super) struct Process {
     pages: BTreeMap<u64, Box<[Option<Slot>]>>,
     /// Lines that have the same `seq` as a different line that was read earlier.
     pub conflicting: BTreeMap<u64, Vec<Slot>>,
+    /// Slots that stand for a stretch of events whose links have been checked. Such a slot has the
+    /// `seq` and the fingerprint of the last event, and the `prev` of the first. This maps that `seq`
+    /// to the `seq` and the age of the first.
+    pub stretches: BTreeMap<u64, (u64, u64)>,
     pub earliest: Option<[u8; 27]>,
     /// The highest `seq` among the events that are old enough for their neighbours to have expired.
     pub expired_through: Option<u64>,
@@ -61,8 +66,21 @@ impl Process {
         })
     }
 
+    /// The first of the events that the slot at `seq` stands for.
+    pub fn start_of(&self, seq: u64) -> u64 {
+        self.stretches.get(&seq).map_or(seq, |(first, _)| *first)
+    }
+
+    /// The number of events in the slots that `is_counted` accepts.
+    pub fn count(&self, is_counted: impl Fn(&Slot) -> bool) -> u64 {
+        self.events()
+            .filter(|(_, slot)| is_counted(slot))
+            .map(|(seq, _)| seq - self.start_of(seq) + 1)
+            .sum()
+    }
+
     pub fn first_seq(&self) -> u64 {
-        self.events().next().map_or(0, |(seq, _)| seq)
+        self.events().next().map_or(0, |(seq, _)| self.start_of(seq))
     }
 
     pub fn last_seq(&self) -> u64 {
@@ -116,6 +134,12 @@ pub struct Verifier {
     pub(super) notes: Vec<String>,
     pub(super) repeats: u64,
     pub(super) expired_until: Option<String>,
+    /// Events that retention has removed from an archive.
+    pub(super) retired: BTreeMap<Uuid, SeqSet>,
+    /// Events of an archive that lie outside the period, and were not read.
+    pub(super) outside: BTreeMap<Uuid, SeqSet>,
+    /// The first events of an archive's files that were written when the event before was there.
+    pub(super) have_predecessors: BTreeSet<(Uuid, u64)>,
     hasher: RandomState,
     source: String,
     is_ordered: bool,
@@ -140,6 +164,9 @@ impl Verifier {
             findings: Vec::new(),
             notes: Vec::new(),
             repeats: 0,
+            retired: BTreeMap::new(),
+            outside: BTreeMap::new(),
+            have_predecessors: BTreeSet::new(),
             hasher: RandomState::new(),
             source: String::new(),
             is_ordered: false,
@@ -182,7 +209,7 @@ impl Verifier {
         });
     }
 
-    fn fingerprint(&self, digest: &Digest) -> Fingerprint {
+    pub(super) fn fingerprint(&self, digest: &Digest) -> Fingerprint {
         self.hasher.hash_one(digest)
     }
 

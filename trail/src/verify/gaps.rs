@@ -7,6 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use kwitness_archive::SeqSet;
 use kwitness_events::DropReason;
 use uuid::Uuid;
 
@@ -78,7 +79,11 @@ impl Verifier {
                 let detail = "these come after the end of their process: they were added, or the journal was cut and then continued";
                 self.find(Flaw::Inserted, id, (end + 1, last_present), detail);
             }
-            if self.options.whole && last_present > 0 && stated_end.or(own_end).is_none() {
+            if self.options.whole
+                && last_present > 0
+                && stated_end.or(own_end).is_none()
+                && !self.goes_on(id)
+            {
                 self.find(
                     Flaw::Incomplete,
                     id,
@@ -88,11 +93,14 @@ impl Verifier {
             }
             let starts_the_trail = self.starts_the_trail(id, &restarts);
             for missing in self.missing_ranges(id, stated_end) {
-                for (first, last) in self.undeclared(id, missing, &declared) {
+                let undeclared = self.undeclared(id, missing, &declared);
+                for (first, last) in self.unexcused(id, undeclared) {
                     self.check_undeclared_gap(
                         id,
                         (first, last),
-                        starts_the_trail && first == 1,
+                        starts_the_trail
+                            && first == 1
+                            && !self.have_predecessors.contains(&(id, last + 1)),
                         &declared,
                     );
                 }
@@ -133,17 +141,41 @@ impl Verifier {
             .processes
             .get(&id)
             .into_iter()
-            .flat_map(|process| process.events().map(|(seq, _)| seq));
+            .flat_map(|process| process.events().map(|(seq, _)| (process.start_of(seq), seq)));
         let mut next = 1;
-        let missing_before = |seq: u64| {
-            let missing = (next < seq).then(|| (next, seq - 1));
-            next = next.max(seq.saturating_add(1));
+        let missing_before = |(first, last): (u64, u64)| {
+            let missing = (next < first).then(|| (next, first - 1));
+            next = next.max(last.saturating_add(1));
             missing
         };
-        present
-            .chain(stated_end.map(|end| end.saturating_add(1)))
-            .filter_map(missing_before)
-            .collect()
+        let end = stated_end.map(|end| end.saturating_add(1));
+        present.chain(end.map(|end| (end, end))).filter_map(missing_before).collect()
+    }
+
+    /// Whether the process has events after the period.
+    pub(super) fn goes_on(&self, id: Uuid) -> bool {
+        self.outside.get(&id).is_some_and(|outside| outside.contains(u64::MAX))
+    }
+
+    /// The parts of missing ranges that neither lie outside the period nor were removed by retention.
+    fn unexcused(&mut self, id: Uuid, ranges: Vec<(u64, u64)>) -> Vec<(u64, u64)> {
+        let without = |ranges: &[(u64, u64)], excused: Option<&SeqSet>| match excused {
+            Some(excused) => {
+                ranges.iter().flat_map(|(first, last)| excused.missing(*first, *last)).collect()
+            }
+            None => ranges.to_vec(),
+        };
+        let in_period = without(&ranges, self.outside.get(&id));
+        let rest = without(&in_period, self.retired.get(&id));
+        if self.options.whole && rest != in_period {
+            self.find(
+                Flaw::Incomplete,
+                id,
+                in_period[0],
+                "retention has removed events from here on",
+            );
+        }
+        rest
     }
 
     /// Adds a note for each declared part of a missing range, and returns the other parts. A

@@ -5,6 +5,7 @@
 //! an `EventsDropped` continues it across a gap. A link that does not match is reported as an
 //! alteration.
 
+use kwitness_archive::SealedLine;
 use uuid::Uuid;
 
 use super::collect::{ChainEvent, Fingerprint, Slot};
@@ -72,7 +73,7 @@ impl Verifier {
                         .and_then(|(.., chain_event)| anchor(slot, chain_event)),
                 );
                 let Some(prev) = slot.prev else { break };
-                (seq, wanted) = (seq - 1, prev);
+                (seq, wanted) = (process.start_of(seq) - 1, prev);
             }
         }
     }
@@ -83,15 +84,17 @@ impl Verifier {
             let pairs = process
                 .events()
                 .zip(process.events().skip(1))
-                .filter(|((seq, _), (next, _))| seq + 1 == *next);
+                .filter(|((seq, _), (next, _))| seq + 1 == process.start_of(*next));
             for ((seq, slot), (next_seq, next)) in
                 pairs.filter(|((_, slot), (_, next))| next.prev != Some(slot.fingerprint))
             {
                 // A sealed event is as it was written, so the fault is in the one that names it.
-                broken.insert((
-                    id,
-                    if slot.is_sealed || next.prev.is_none() { next_seq } else { seq },
-                ));
+                let blamed = if slot.is_sealed || next.prev.is_none() {
+                    process.start_of(next_seq)
+                } else {
+                    seq
+                };
+                broken.insert((id, blamed));
             }
         }
         for (own, own_seq, slot, chain_event) in self.accepted_chain_events() {
@@ -114,10 +117,16 @@ impl Verifier {
             let process = &self.processes[&id];
             // Whoever edits an event can recompute the links after it, so the edit may be in any
             // unsealed event before the break.
-            let unproven = (1..first)
-                .rev()
-                .take_while(|seq| process.get(*seq).is_some_and(|slot| !slot.is_sealed))
-                .last();
+            let unsealed_before = |seq: &u64| {
+                let before = process.start_of(*seq) - 1;
+                process.get(before).filter(|slot| !slot.is_sealed).map(|_| before)
+            };
+            let earliest =
+                std::iter::successors(Some(first), unsealed_before).last().unwrap_or(first);
+            // An archive computes most links, so there an edit shows only some events later.
+            let first =
+                process.start_of(first).max(first.saturating_sub(SealedLine::EDIT_SHOWS_WITHIN));
+            let unproven = Some(process.start_of(earliest)).filter(|from| *from < first);
             let doubt = unproven
                 .map(|from| format!("; the events from {from} on are no longer proven either"))
                 .unwrap_or_default();
@@ -164,6 +173,7 @@ impl Verifier {
             else {
                 continue;
             };
+            let (first, oldest) = process.stretches.get(&first).copied().unwrap_or((first, oldest));
             let shutdown = own
                 .iter()
                 .find(|(.., chain_event)| matches!(chain_event, ChainEvent::Shutdown))

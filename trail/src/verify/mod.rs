@@ -6,18 +6,24 @@
 //! [`Verifier::finish`] then checks the hash chain and the signatures (`links`), the missing events
 //! (`gaps`), and the order of lines within each file (`order`).
 //!
+//! An archive is too large for that. `archive` checks its files on all cores, and `stretch` folds
+//! the events whose links hold into a few records, on which the same checks then run.
+//!
 //! Invariants:
 //! - An event counts as sealed only if an unbroken chain leads to it from a valid checkpoint.
 //! - In a signed trail, an `EventsDropped` excuses a gap only if it is sealed itself.
 //! - A duplicate line, a crash and an expired start are not reported as tampering.
 
+mod archive;
 mod collect;
 mod finding;
 mod gaps;
 mod links;
 mod options;
 mod order;
+mod period;
 mod report;
+mod stretch;
 #[cfg(test)]
 mod tests;
 

@@ -45,9 +45,10 @@ impl Verifier {
                 .rev()
                 .find(|(_, slot)| slot.is_sealed)
                 .map(|(seq, _)| seq),
-            unsealed: process.events().filter(|(_, slot)| !slot.is_sealed).count() as u64,
+            unsealed: process.count(|slot| !slot.is_sealed),
             ending: match (restarts.own_ends.contains_key(&id), restarts.stated_ends.get(&id)) {
                 (true, _) => "shut down cleanly",
+                _ if self.goes_on(id) => "goes on after the period",
                 (false, Some(end)) if *end == process.last_seq() => "crashed",
                 (false, Some(_)) => "its end is missing",
                 (false, None) => {
@@ -57,7 +58,7 @@ impl Verifier {
         });
         let (processes, events): (Vec<_>, u64) = (
             summaries.collect(),
-            in_order.iter().map(|(_, process)| process.events().count() as u64).sum(),
+            in_order.iter().map(|(_, process)| process.count(|_| true)).sum(),
         );
 
         let loose = |flaw, detail: String| Finding { flaw, events: None, detail };

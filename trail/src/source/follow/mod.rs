@@ -6,6 +6,7 @@
 //! - A line is delivered only once it is complete.
 //! - Memory grows with the number of files in a folder, but not with the number of events.
 
+mod archive;
 mod journal;
 mod log_file;
 mod log_files;
@@ -18,19 +19,23 @@ use std::time::Duration;
 
 use anyhow::Context;
 
+use self::archive::ArchiveFollower;
 use self::journal::JournalFollower;
 use self::log_files::LogFollower;
 use self::stream::StreamFollower;
 use self::topic::TopicFollower;
 use super::{Sink, Source};
+use crate::filter::Filter;
 
 /// Reads one source as it grows. Poll several in turn to follow them together.
 pub struct Follower {
     name: String,
     kind: Kind,
+    filter: Filter,
 }
 
 enum Kind {
+    Archive(Box<ArchiveFollower>),
     Logs(LogFollower),
     Journal(JournalFollower),
     Stream(StreamFollower),
@@ -43,13 +48,15 @@ impl Follower {
 
     /// Fails if the source does not exist or cannot be reached.
     pub fn open(source: &Source) -> anyhow::Result<Self> {
-        let name = match source {
-            Source::Path(path) => path.display().to_string(),
-            Source::Stdin => "standard input".into(),
-            Source::Topic(topic) => topic.to_string(),
-        };
-        let kind = Kind::open(source, &name).with_context(|| format!("cannot read {name}"))?;
-        Ok(Self { name, kind })
+        Self::open_filtered(source, &Filter::default())
+    }
+
+    /// Lets the source leave out events that cannot match `filter`.
+    pub fn open_filtered(source: &Source, filter: &Filter) -> anyhow::Result<Self> {
+        let name = source.to_string();
+        let kind =
+            Kind::open(source, &name, filter).with_context(|| format!("cannot read {name}"))?;
+        Ok(Self { name, kind, filter: filter.clone() })
     }
 
     /// Gives `sink` what is new, and returns whether there was anything. The first poll gives all
@@ -63,7 +70,14 @@ impl Follower {
         {
             self.kind = Kind::Journal(JournalFollower::new(folder));
         }
+        // So is an archive's.
+        if matches!(self.kind, Kind::Logs(_))
+            && let Some(location) = Source::Path(self.name.clone().into()).archive()
+        {
+            self.kind = Kind::Archive(Box::new(ArchiveFollower::open(&location, &self.filter)?));
+        }
         let polled = match &mut self.kind {
+            Kind::Archive(archive) => archive.poll(sink),
             Kind::Logs(logs) => logs.poll(sink),
             Kind::Journal(journal) => journal.poll(sink),
             Kind::Stream(stream) => stream.poll(sink),
@@ -79,8 +93,11 @@ impl Follower {
 }
 
 impl Kind {
-    fn open(source: &Source, name: &str) -> anyhow::Result<Self> {
-        Ok(match source {
+    fn open(source: &Source, name: &str, filter: &Filter) -> anyhow::Result<Self> {
+        Ok(match &*source.resolved() {
+            Source::Archive(location) => {
+                Self::Archive(Box::new(ArchiveFollower::open(location, filter)?))
+            }
             Source::Stdin => Self::Stream(StreamFollower::start(name, || Ok(std::io::stdin()))?),
             Source::Topic(topic) => Self::Topic(TopicFollower::open(topic)?),
             Source::Path(path) => match std::fs::metadata(path)? {
