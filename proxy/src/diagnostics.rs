@@ -20,8 +20,10 @@ const MAX_LENGTH: usize = 2000;
 pub fn install(default: &str) {
     let filter =
         EnvFilter::try_from_env("KWITNESS_LOG").or_else(|_| EnvFilter::try_from_default_env());
+    // The S3 client logs every retry, with its URL. The archive reports the outcome itself.
+    let quiet_s3 = "object_store=off".parse().expect("the directive is well-formed");
     let _ = tracing_subscriber::fmt()
-        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(default)))
+        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(default)).add_directive(quiet_s3))
         .with_target(false)
         .fmt_fields(debug_fn(write_field).delimited(" "))
         .with_writer(std::io::stderr)
