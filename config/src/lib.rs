@@ -6,18 +6,21 @@
 mod document;
 mod error;
 mod load;
+mod local_names;
 mod mapping;
 pub mod material;
 mod model;
 mod names;
 mod overrides;
 mod validate;
+mod validate_identity;
 mod values;
 mod variables;
 
 pub use document::Settings;
 pub use error::Error;
 pub use load::{Loaded, Source};
+pub use local_names::LocalNameRules;
 pub use mapping::MappingRules;
 pub use model::*;
 pub use values::*;

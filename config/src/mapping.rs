@@ -29,7 +29,7 @@ impl MappingRules {
             Rule::Default => Some(name.into()),
             Rule::Replace { whole, pattern, replacement, case } => {
                 whole.0.is_match(name).then(|| {
-                    let mapped = replace_all(&pattern.0, name, replacement);
+                    let mapped = replace(&pattern.0, name, replacement, usize::MAX);
                     match case {
                         Some('L') => mapped.to_lowercase(),
                         Some(_) => mapped.to_uppercase(),
@@ -87,12 +87,19 @@ fn up_to_slash(text: &str) -> Option<(&str, &str)> {
     })
 }
 
-/// Replaces matches as Java's `replaceAll` does. Unlike the regex crate, Java also accepts an empty
+/// Replaces up to `limit` matches as Java's `replaceAll` does. Unlike the regex crate, Java also accepts an empty
 /// match directly after another match.
-fn replace_all(pattern: &regex::Regex, name: &str, replacement: &str) -> String {
+pub(crate) fn replace(
+    pattern: &regex::Regex,
+    name: &str,
+    replacement: &str,
+    mut limit: usize,
+) -> String {
     let (mut out, mut copied, mut from) = (String::new(), 0, 0);
-    while let Some(found) = (from <= name.len()).then(|| pattern.captures_at(name, from)).flatten()
+    while let Some(found) =
+        (from <= name.len() && limit > 0).then(|| pattern.captures_at(name, from)).flatten()
     {
+        limit -= 1;
         let all = found.get_match();
         out += &name[copied..all.start()];
         expand(&found, replacement, &mut out);

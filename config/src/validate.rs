@@ -45,6 +45,7 @@ pub(crate) fn validate(config: &Config, document: &Settings) -> Result<Vec<Strin
             warnings.extend(shared_identity_warning(cluster, gateway));
         }
         check_oauth(&cluster.oauth, &format!("{path}.oauth"), document)?;
+        crate::validate_identity::check(cluster, &path, document, &mut warnings)?;
     }
     for (index, rule) in config.audit.rules.iter().enumerate() {
         check_rule(rule, &format!("audit.rules.{index}"), document)?;
@@ -109,7 +110,8 @@ fn shared_identity_warning(cluster: &VirtualCluster, gateway: &Gateway) -> Optio
         cluster.target.tls.as_ref().is_some_and(|tls| tls.cert.is_some() || tls.keystore.is_some());
     let checks_clients =
         gateway.tls.as_ref().is_some_and(|tls| tls.client_auth() == ClientAuth::Required);
-    (has_identity && !checks_clients).then(|| {
+    let is_relayed = cluster.target.client_identity.is_none() && gateway.sasl.is_none();
+    (has_identity && is_relayed && !checks_clients).then(|| {
         format!(
             "the gateway on {} lends the proxy's identity to unauthenticated clients: unless the brokers of {} \
              require SASL, anyone who connects gets the rights of the proxy's certificate; set tls.clientAuth: required",
@@ -162,6 +164,12 @@ fn check_sni<'a>(
 ) -> Result<(), Error> {
     let wrong = |key: &str, cause: &str| Err(document.error(&format!("{path}.{key}"), cause));
     let Some(sni) = &gateway.sni else { return Ok(()) };
+    let has_names = [!sni.bootstrap.0.is_empty(), sni.brokers != Default::default()];
+    if sni.keep_broker_names && has_names.contains(&true) {
+        return wrong("sni", "with keepBrokerNames, leave out `bootstrap` and `brokers`");
+    } else if !sni.keep_broker_names && has_names.contains(&false) {
+        return wrong("sni", "give both `bootstrap` and `brokers`, or set keepBrokerNames");
+    }
     if gateway.tls.is_none() {
         return wrong("sni", "routing by server name needs `tls`");
     }
@@ -187,6 +195,7 @@ fn check_sni<'a>(
     if sharers
         .iter()
         .filter_map(|other| other.sni.as_ref())
+        .filter(|other| !other.keep_broker_names)
         .any(|other| clashes(sni, other) || clashes(other, sni))
     {
         return wrong("sni", "another gateway on this port uses the same host names");

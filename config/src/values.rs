@@ -86,7 +86,7 @@ impl fmt::Display for Address {
 }
 
 /// A host name or IP address.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct Host(pub String);
 
@@ -103,6 +103,13 @@ impl TryFrom<String> for Host {
 pub struct HostPattern {
     before: String,
     after: String,
+}
+
+impl Default for HostPattern {
+    /// Stands for no pattern: these names can never exist (RFC 2606).
+    fn default() -> Self {
+        Self { before: String::new(), after: ".invalid".into() }
+    }
 }
 
 impl HostPattern {

@@ -336,4 +336,4 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations:
-              summary: A renewed certificate or a JWKS could not be loaded, so the old one stayed in use
+              summary: A renewed certificate, JWKS, keytab or file of users or logins could not be loaded, so the old one stayed in use

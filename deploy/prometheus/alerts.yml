@@ -156,4 +156,4 @@ groups:
         expr: increase(kwitness_key_reload_errors_total[1h]) > 0
         labels: {severity: warning}
         annotations:
-          summary: A renewed certificate or a JWKS could not be loaded, so the old one stayed in use
+          summary: A renewed certificate, JWKS, keytab or file of users or logins could not be loaded, so the old one stayed in use

@@ -26,6 +26,7 @@ mod sender;
 mod summarize;
 pub mod telemetry;
 pub mod tls;
+mod token_endpoint;
 
 pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery};

@@ -9,6 +9,7 @@ pub use ureq::Agent;
 pub use crate::http_client::http_agent;
 pub use crate::tls::client_config::{signer, tls_config};
 pub use crate::tls::provider::provider;
+pub use crate::token_endpoint::{AccessToken, TokenEndpoint};
 
 /// Enables TLS 1.2 and 1.3.
 pub fn with_versions<Side: ConfigSide>(

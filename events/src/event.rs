@@ -45,8 +45,12 @@ fields! {
         pub peer_address: String,
         /// The authenticated principal, written as in Kafka's ACLs, or `User:ANONYMOUS` if the
         /// client did not authenticate. For a delegation token it is `DelegationToken:` followed by
-        /// the token's id. Absent until the principal is known.
+        /// the token's id, and for Amazon MSK IAM it is `AwsAccessKey:` followed by the access key
+        /// id. Absent until the principal is known.
         pub principal: Option<String>,
+        /// The principal under which the proxy connected to the broker for this client. Present
+        /// with `target.clientIdentity` or a gateway's `sasl`, where it differs from `principal`.
+        pub broker_principal: Option<String>,
         /// Present if the client logged in, but the SASL exchange does not reveal its principal.
         #[serde(default, skip_serializing_if = "is_false")]
         pub identity_unknown: bool,

@@ -33,6 +33,8 @@ impl std::fmt::Debug for Pseudonyms {
 /// Fields that name a principal, at any depth.
 const NAMES: &[&str] = &[
     "principal",
+    "brokerPrincipal",
+    "accessKeyId",
     "authorizedId",
     "attemptedAuthorizedId",
     "tokenId",
@@ -158,7 +160,7 @@ impl Pseudonyms {
 
     /// `alice` and `User:alice` get the same pseudonym, so logins and requests can still be joined.
     pub fn of_name(&self, text: &str) -> String {
-        let kind = ["User:", "DelegationToken:"]
+        let kind = ["User:", "DelegationToken:", "AwsAccessKey:"]
             .into_iter()
             .find(|kind| text.starts_with(kind))
             .unwrap_or("");

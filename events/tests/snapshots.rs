@@ -56,6 +56,8 @@ fn example(kind: Kind) -> Body {
         Kind::BrokerConnectFailure => Body::BrokerConnectFailure(link(Some("Connection refused"))),
         Kind::BrokerClose => Body::BrokerClose(link(Some("the client closed the connection"))),
         Kind::ClientSaslAuthSuccess => Body::ClientSaslAuthSuccess(SaslSuccess {
+            access_key_id: None,
+            decided_by: Some(Decider::Broker),
             authorized_id: Some("alice".into()),
             mechanism: "PLAIN".into(),
             reauthentication: false,
@@ -63,6 +65,7 @@ fn example(kind: Kind) -> Body {
             token_id: None,
         }),
         Kind::ClientSaslAuthFailure => Body::ClientSaslAuthFailure(SaslFailure {
+            decided_by: Some(Decider::Broker),
             attempted_authorized_id: Some("alice".into()),
             mechanism: Some("PLAIN".into()),
             reason: "the broker refused the login: SASL_AUTHENTICATION_FAILED".into(),

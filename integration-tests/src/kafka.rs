@@ -6,10 +6,14 @@ use std::sync::LazyLock;
 
 use parking_lot::Mutex;
 
+use rdkafka::consumer::Consumer;
+
+use crate::librdkafka::Rd;
 use crate::pki::{CA, jwks};
 use crate::process::{Daemon, run};
 use crate::raw::{Raw, metadata};
-use crate::{free_ports, repository, scratch_root, unique, wait_until};
+use crate::trail::OffsetSet;
+use crate::{PATIENCE, free_ports, repository, scratch_root, unique, wait_until};
 
 pub const NEWEST: &str = "4.4.0";
 pub const OLDER: &str = "3.9.2";
@@ -29,7 +33,7 @@ pub fn version() -> String {
 pub fn class_path(version: &str) -> String {
     let home = repository().join("target/kafka").join(version);
     assert!(home.join("classes").exists(), "run scripts/install-kafka {version} first");
-    format!("{0}/*:{0}/classes", home.display())
+    format!("{0}/*:{0}/classes:{0}/../aws/*", home.display())
 }
 
 /// A JVM that starts quickly.
@@ -42,6 +46,7 @@ pub fn java(version: &str) -> Command {
         "-XX:+UseSerialGC",
         "-XX:TieredStopAtLevel=1",
     ]);
+    command.env("AWS_EC2_METADATA_DISABLED", "true");
     command
 }
 
@@ -85,7 +90,8 @@ impl Kafka {
         &SHARED
     }
 
-    /// The first node is also the controller. `extra` is added to every broker's properties.
+    /// The first node is also the controller. `extra` is added to every broker's properties, and may
+    /// use the placeholders of `broker.properties` and ones like `@SASL_PORT@`.
     pub fn start(node_ids: &[i32], extra: &str) -> Self {
         let node =
             |&id| Node { id, first_port: Mutex::new(free_ports(PORTS)), process: Mutex::new(None) };
@@ -119,7 +125,11 @@ impl Kafka {
     }
 
     pub fn address(&self, node_id: i32, listener: Listener) -> String {
-        format!("127.0.0.1:{}", *self.node(node_id).first_port.lock() + listener as u16)
+        format!("127.0.0.1:{}", self.port(node_id, listener))
+    }
+
+    pub fn port(&self, node_id: i32, listener: Listener) -> u16 {
+        *self.node(node_id).first_port.lock() + listener as u16
     }
 
     pub fn bootstrap(&self, listener: Listener) -> String {
@@ -168,6 +178,16 @@ impl Kafka {
         all.sort();
         all.dedup();
         all
+    }
+
+    /// Every offset that the partitions of a topic have.
+    pub fn offsets_in(&self, topic: &str) -> OffsetSet {
+        let consumer = Rd::to(&self.bootstrap(Listener::Open)).consumer();
+        let offsets = |partition: i32| {
+            let (low, high) = consumer.fetch_watermarks(topic, partition, PATIENCE).unwrap();
+            (low..high).map(move |offset| (partition, offset))
+        };
+        (0..self.leaders(topic).len() as i32).flat_map(offsets).collect()
     }
 
     pub fn stop_broker(&self, node_id: i32) {
@@ -258,7 +278,11 @@ impl Kafka {
             .iter()
             .filter(|user| !user.contains(','))
             .map(|user| format!(" user_{user}=\"{}\"", password(user)));
-        let mut properties = include_str!("broker.properties").to_owned();
+        let mut properties = include_str!("broker.properties").to_owned() + &self.extra;
+        for (listener, name, _) in LISTENERS {
+            properties = properties
+                .replace(&format!("@{name}_PORT@"), &self.port(node_id, listener).to_string());
+        }
         for (name, value) in [
             ("NODE", node_id.to_string()),
             ("ROLES", roles.into()),
@@ -274,7 +298,7 @@ impl Kafka {
             properties = properties.replace(&format!("@{name}@"), &value);
         }
         let path = self.file(node_id, "properties");
-        std::fs::write(&path, properties + &self.extra).unwrap();
+        std::fs::write(&path, properties).unwrap();
         path
     }
 }

@@ -4,9 +4,11 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod admin;
+pub mod connect;
 pub mod fuzz;
 pub mod generated_trail;
 pub mod haproxy;
+pub mod issuer;
 pub mod java;
 pub mod kafka;
 pub mod kerberos;

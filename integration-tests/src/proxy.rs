@@ -85,6 +85,30 @@ impl Launch {
             .gateway("tls", &format!("{{cert: gateway.pem, {more}}}"))
     }
 
+    /// Sets a key of the first virtual cluster.
+    pub fn cluster(self, key: &str, value: &str) -> Self {
+        self.set(&format!("virtualClusters.0.{key}"), value)
+    }
+
+    /// Adds each user to `users.yaml`, with the password `gate-` and the name.
+    pub fn users(self, names: &[&str]) -> Self {
+        for name in names {
+            let mut add = kwitness(&["user", "add", "--file"]);
+            let added = crate::process::finish(
+                add.arg(self.path("users.yaml")).arg(name),
+                &format!("gate-{name}\r\n"),
+            );
+            assert!(added.succeeded, "{}", added.stderr);
+        }
+        self
+    }
+
+    /// Runs `kwitness check`. Returns whether it passed, and all that it printed.
+    pub fn check(&self, args: &[&str]) -> (bool, String) {
+        let checked = crate::process::finish(self.command("check").args(args), "");
+        (checked.succeeded, checked.stdout + &checked.stderr)
+    }
+
     /// With a journal, and seals whose public key is `audit.key.pub`.
     pub fn sealed(self) -> Self {
         crate::process::run(kwitness(&["keygen"]).arg(self.path("audit.key")));

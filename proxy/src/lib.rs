@@ -7,13 +7,18 @@ mod cli;
 mod clock;
 mod diagnostics;
 mod gateway;
+mod identity;
+mod kerberos;
+mod login;
 mod management;
 mod oauth;
 mod plan;
+mod renewal;
 mod server;
 mod simulator;
 mod throttle;
 mod tls;
+mod wire;
 
 pub use cli::main;
 pub use {kwitness_config as config, kwitness_emitters as emitters, kwitness_events as events};
@@ -28,5 +33,7 @@ pub mod internals {
     pub use kwitness_session::api::{Api, markdown as api_reference};
 
     pub use crate::gateway::cut_into_frames;
+    pub use crate::kerberos::{Keytab, client_of as kerberos_client};
+    pub use crate::login::Exchange;
     pub use crate::simulator::Simulator;
 }

@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use kwitness_protocol::code::UNSUPPORTED_VERSION;
-use kwitness_protocol::key::{API_VERSIONS, METADATA, PRODUCE};
+use kwitness_protocol::key::{API_VERSIONS, METADATA, PRODUCE, SASL_AUTHENTICATE, SASL_HANDSHAKE};
 use kwitness_protocol::{Draft, Field, Layout, Outbox, RequestHeader, ResponseHeader, View};
 
 use crate::api::Api;
@@ -37,16 +37,37 @@ pub fn offers_topic_ids(response: View) -> bool {
 }
 
 fn narrow_range(range: View) -> Option<Draft> {
-    let api = Api::by_key(range.int(Field::ApiKey)? as i16)?;
-    let (offered_min, offered_max) =
-        (range.int(Field::MinVersion)? as i16, range.int(Field::MaxVersion)? as i16);
+    let (_, min, max) = narrowed(range_of(range)?)?;
+    Some(Draft::from(range).set_int(Field::MinVersion, min).set_int(Field::MaxVersion, max))
+}
+
+/// An API key, with its oldest and its newest version.
+pub type VersionRange = (i16, i16, i16);
+
+pub fn range_of(range: View) -> Option<VersionRange> {
+    let number = |field| Some(range.int(field)? as i16);
+    Some((number(Field::ApiKey)?, number(Field::MinVersion)?, number(Field::MaxVersion)?))
+}
+
+/// The answer of a gateway that checks logins itself, in front of a broker that offers `ranges`.
+pub fn answer(layout: &'static Layout, ranges: &[VersionRange]) -> Draft<'static> {
+    let own = [API_VERSIONS, SASL_HANDSHAKE, SASL_AUTHENTICATE];
+    let others = ranges.iter().copied().filter(|(key, ..)| !own.contains(key));
+    let all = others.chain(own.map(|key| (key, 0, i16::MAX))).filter_map(narrowed);
+    let entry = |(key, min, max): VersionRange| {
+        let entry = Draft::new(layout.child(Field::ApiKeys)?).set_int(Field::ApiKey, key);
+        Some(entry.set_int(Field::MinVersion, min).set_int(Field::MaxVersion, max))
+    };
+    Draft::new(layout).set_structs(Field::ApiKeys, all.filter_map(entry).collect())
+}
+
+fn narrowed((key, offered_min, offered_max): VersionRange) -> Option<VersionRange> {
+    let api = Api::by_key(key)?;
     let min = offered_min.max(*api.message.versions.start());
     let max = offered_max.min(*api.message.versions.end());
     // Like Kafka 4, keep offering Produce v0: older librdkafka does not compress without it.
     let shown_min = if api.key() == PRODUCE { offered_min } else { min };
-    (min <= max).then(|| {
-        Draft::from(range).set_int(Field::MinVersion, shown_min).set_int(Field::MaxVersion, max)
-    })
+    (min <= max).then_some((key, shown_min, max))
 }
 
 /// If this is an ApiVersions request newer than the proxy knows: what a broker would say to it.

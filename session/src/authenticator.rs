@@ -2,22 +2,24 @@
 //!
 //! The broker checks the credentials. The proxy reads the name that the client claims, and makes it
 //! the principal only once the broker has accepted the login. The one credential that the proxy may
-//! check too is an OAuth token, if it has the issuer's keys.
+//! check too is an OAuth token, if it has the issuer's keys. On a gateway that checks logins itself,
+//! the verdicts come from the session's caller instead of the broker.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kwitness_events::{Body, Party, SaslFailure, SessionExpired};
+use kwitness_events::{Body, Decider, Party, SaslFailure, SessionExpired};
 use kwitness_protocol::{Field, PREFIX, View, code, key};
 
 use crate::call::Call;
 use crate::context::Context;
-use crate::sasl::{Login, Outcome, Refusal, Reply, TokenInspector};
+use crate::sasl::{Accepted, Bearer, Login, Logins, Outcome, Refusal, Reply, TokenInspector};
 use crate::topology::Topology;
 
 const ANONYMOUS: &str = "User:ANONYMOUS";
 
 pub struct Authenticator {
+    pub logins: Logins,
     login: Login,
     expiry: Expiry,
     tokens: Arc<dyn TokenInspector>,
@@ -52,8 +54,8 @@ pub enum LoginVerdict {
 }
 
 impl Authenticator {
-    pub fn new(tokens: Arc<dyn TokenInspector>, topology: Arc<Topology>) -> Self {
-        Self { login: Login::default(), expiry: Expiry::default(), tokens, topology }
+    pub fn new(logins: Logins, tokens: Arc<dyn TokenInspector>, topology: Arc<Topology>) -> Self {
+        Self { logins, login: Login::default(), expiry: Expiry::default(), tokens, topology }
     }
 
     /// The end of an opaque login shows only at the next request, which may be late and large. So
@@ -63,14 +65,26 @@ impl Authenticator {
             (true, _) if self.login.is_opaque() => LoginStage::Settled,
             (true, true) => LoginStage::Reauthenticating,
             (true, false) => LoginStage::Unauthenticated,
-            (false, false) if self.topology.needs_login() => LoginStage::Unauthenticated,
+            (false, false) if self.needs_login() => LoginStage::Unauthenticated,
             (false, _) => LoginStage::Settled,
+        }
+    }
+
+    fn needs_login(&self) -> bool {
+        match self.logins {
+            Logins::Relayed => self.topology.needs_login(),
+            Logins::NotOffered => false,
+            Logins::Checked(_) => true,
         }
     }
 
     /// Whether a handshake would now start a re-authentication.
     pub fn is_logged_in(&self) -> bool {
         self.login.has_succeeded() && !self.login.is_in_progress()
+    }
+
+    pub fn is_logging_in(&self) -> bool {
+        self.login.is_in_progress()
     }
 
     /// Whether a login is under way whose end cannot be seen, as with Kerberos. The broker may
@@ -103,7 +117,10 @@ impl Authenticator {
 
     /// A broker that serves Metadata to a client without a login wants none.
     pub fn note_metadata_served(&self) {
-        if !self.login.is_in_progress() && !self.login.has_succeeded() {
+        if self.logins == Logins::Relayed
+            && !self.login.is_in_progress()
+            && !self.login.has_succeeded()
+        {
             self.topology.learn_login(false);
         }
     }
@@ -134,13 +151,14 @@ impl Authenticator {
         may_wait: bool,
     ) -> LoginVerdict {
         self.expiry.token_sent = Some(cx.now.instant);
+        self.login.read_ticket(|| self.tokens.ticket_holder(token));
         let refusal =
             match self.login.token(token, |bearer| self.tokens.inspect(bearer, cx.now.wall)) {
                 Ok(()) => return LoginVerdict::Forward,
                 Err(Refusal::UnknownKey) if may_wait => return LoginVerdict::AwaitKeys,
                 Err(refusal) => format!("the proxy refused the login: {refusal}"),
             };
-        let failure = self.login.fail(&refusal);
+        let failure = self.login.fail(&refusal, Some(Decider::Proxy));
         self.conclude(cx, call, failure);
         LoginVerdict::Refuse(refusal)
     }
@@ -179,7 +197,10 @@ impl Authenticator {
             was_served = true;
         });
         let outcome = match (was_refused, was_served) {
-            (true, _) => self.login.fail("the client sent a request before the login was complete"),
+            (true, _) => self.login.fail(
+                "the client sent a request before the login was complete",
+                Some(Decider::Broker),
+            ),
             (false, true) => self.login.served(),
             (false, false) => None,
         };
@@ -198,15 +219,62 @@ impl Authenticator {
 
     /// A login that is still under way when the connection closes has failed.
     pub fn note_close(&mut self, cx: &mut Context, initiator: Party, reason: &str) {
-        let abandoned = self.login.fail(&match initiator {
-            Party::Client => "the client abandoned the login".to_owned(),
-            Party::Broker => "the broker closed the connection without an answer".to_owned(),
-            Party::Proxy => format!("the proxy closed the connection: {reason}"),
-        });
+        let abandoned = self.login.fail(
+            &match initiator {
+                Party::Client => "the client abandoned the login".to_owned(),
+                Party::Broker => "the broker closed the connection without an answer".to_owned(),
+                Party::Proxy => format!("the proxy closed the connection: {reason}"),
+            },
+            None,
+        );
         self.conclude(cx, None, abandoned);
     }
 
-    fn has_expired(&self, cx: &Context) -> bool {
+    /// Starts a login that the proxy checks.
+    pub fn open(&mut self, cx: &mut Context, call: Call, mechanism: &str) {
+        let abandoned = self.login.handshake(mechanism, call.version == 0);
+        self.login.handshake_reply(code::NONE);
+        self.conclude(cx, Some(call), abandoned);
+    }
+
+    /// Notes the name that a token claims, for the event of a failure.
+    pub fn note_checked_token(&mut self, cx: &Context, token: &[u8]) {
+        self.expiry.token_sent = Some(cx.now.instant);
+        let inspect = |bearer: Option<&str>| Bearer {
+            refusal: None,
+            ..self.tokens.inspect(bearer, cx.now.wall)
+        };
+        let _ = self.login.token(token, inspect);
+        self.login.challenge();
+    }
+
+    /// Returns the session's lifetime in milliseconds, or 0 for none.
+    pub fn accept(&mut self, cx: &mut Context, call: Option<Call>, accepted: Accepted) -> i64 {
+        let lifetime_ms = accepted
+            .lifetime
+            .map_or(0, |lifetime| lifetime.as_millis().clamp(1, i64::MAX as u128) as i64);
+        self.expiry.token_sent = Some(cx.now.instant);
+        let success = self.login.accept(accepted.user, accepted.groups, lifetime_ms);
+        self.conclude(cx, call, success);
+        lifetime_ms
+    }
+
+    /// Records a refusal by the proxy, also of a client that never began to log in.
+    pub fn refuse(&mut self, cx: &mut Context, call: Option<Call>, reason: &str) {
+        let failure = self.login.fail(reason, Some(Decider::Proxy)).unwrap_or_else(|| {
+            Outcome::Failure(SaslFailure {
+                attempted_authorized_id: None,
+                mechanism: None,
+                peer_ip: None,
+                reason: reason.into(),
+                reauthentication: self.login.has_succeeded(),
+                decided_by: Some(Decider::Proxy),
+            })
+        });
+        self.conclude(cx, call, Some(failure));
+    }
+
+    pub fn has_expired(&self, cx: &Context) -> bool {
         self.expiry.at.is_some_and(|at| at <= cx.now.instant)
     }
 
@@ -218,13 +286,19 @@ impl Authenticator {
                 ..failure
             }),
             Some(Outcome::Success(success, groups)) => {
-                let user = success.authorized_id.as_ref().map(|name| format!("User:{name}"));
-                let principal = user.or_else(|| {
-                    success.token_id.as_ref().map(|id| format!("DelegationToken:{id}"))
-                });
+                let names = [
+                    ("User", &success.authorized_id),
+                    ("DelegationToken", &success.token_id),
+                    ("AwsAccessKey", &success.access_key_id),
+                ];
+                let principal = names
+                    .into_iter()
+                    .find_map(|(kind, name)| Some(format!("{kind}:{}", name.as_ref()?)));
                 cx.recorder.update(|session| {
                     (session.identity_unknown, session.principal, session.groups) =
                         (principal.is_none(), principal, groups);
+                    // At the broker, a login replaces the identity of a certificate.
+                    session.broker_principal.take_if(|_| self.logins == Logins::Relayed);
                 });
                 let lifetime =
                     success.session_lifetime_ms.map(|ms| Duration::from_millis(ms.unsigned_abs()));

@@ -1,10 +1,12 @@
 //! A session without sockets, for this project's tests and fuzz targets.
 
 use bytes::{Buf, Bytes};
+use kwitness_config::Mechanism;
 use kwitness_events::Event;
 
 use crate::recorder::Recorder;
-use crate::session::{Session, Setup};
+use crate::sasl::Verdict;
+use crate::session::{Errand, Session, Setup};
 use crate::time::Now;
 
 pub struct InMemory {
@@ -22,6 +24,19 @@ impl InMemory {
     /// Returns whether the session took the frame.
     pub fn client_sends(&mut self, frame: Bytes) -> bool {
         self.session.wants_request().then(|| self.session.request(frame, self.now)).is_some()
+    }
+
+    /// Does what the session waits for, on a gateway that checks logins.
+    pub fn run_errands(&mut self, mut check: impl FnMut(Mechanism, &[u8]) -> Verdict) {
+        while let Some(errand) = self.session.errand() {
+            match errand {
+                Errand::ApiVersions => self.session.answer_api_versions(Ok(&[]), self.now),
+                Errand::Token { mechanism, token } => {
+                    self.session.answer_token(check(mechanism, &token), self.now)
+                }
+                Errand::Connect => self.session.connected(None, self.now),
+            }
+        }
     }
 
     pub fn broker_sends(&mut self, frame: Bytes) {

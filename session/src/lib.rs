@@ -40,6 +40,7 @@ mod time;
 mod topic_names;
 mod topology;
 
+pub use api_versions::{VersionRange, range_of};
 pub use fault::Fault;
 pub use in_memory::InMemory;
 pub use internal_request::InternalRequest;
@@ -47,6 +48,6 @@ pub use lifecycle::Closer;
 pub use recorder::{ClientRole, Recorder};
 pub use routing::{Advertiser, GuessedBroker};
 pub use rules::{Emitters, Rules};
-pub use session::{Session, Setup};
+pub use session::{Errand, Session, Setup};
 pub use time::Now;
 pub use topology::Topology;

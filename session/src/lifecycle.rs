@@ -6,6 +6,8 @@
 //!      +-------> Closing <-----+
 //! ```
 //!
+//! A session whose login the proxy checks starts in `Serving`, and is `Connecting` after that login.
+//!
 //! A closing session takes no more requests, but those in flight get until a deadline, because their
 //! responses tell what became of the client's writes. The first reason to close stands, and so does
 //! the earliest deadline.
@@ -36,6 +38,8 @@ pub enum Awaited {
     InternalResponse,
     /// The issuer's current keys, for an OAuth token whose key is unknown.
     SigningKeys,
+    /// The outcome of an [`Errand`](crate::Errand).
+    Errand,
 }
 
 pub struct Closing {
@@ -73,6 +77,13 @@ impl Lifecycle {
     pub fn connected(&mut self) {
         if matches!(self, Self::Connecting) {
             *self = Self::Serving;
+        }
+    }
+
+    /// For a session that has served a login without a broker.
+    pub fn await_broker(&mut self) {
+        if matches!(self, Self::Serving) {
+            *self = Self::Connecting;
         }
     }
 

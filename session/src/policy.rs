@@ -105,7 +105,7 @@ impl Policy {
         resource: ResourceType,
     ) -> impl Iterator<Item = &Rule> {
         let could_be_anyone =
-            !subject.principal.is_some_and(|principal| principal.starts_with("User:"));
+            subject.principal.is_none_or(|principal| principal.starts_with("DelegationToken:"));
         self.deny.iter().filter(move |rule| {
             rule.is_about(subject, resource, |own| own == op)
                 && (could_be_anyone || rule.names(subject))

@@ -94,12 +94,13 @@ impl Router {
         learn_as_of: Option<Instant>,
     ) -> Option<Draft<'a>> {
         let Advertiser { gateway, host, warn } = &self.advertiser;
-        let Some((node_id, _)) = topology::broker(endpoint) else {
+        let Some((node_id, real)) = topology::broker(endpoint) else {
             return Some(draft.set(Field::Host, Value::Text("")));
         };
         if let Some(asked) = learn_as_of {
             self.topology.learn_broker(endpoint, asked);
         }
+        let host = if gateway.keeps_broker_names() { &real.host } else { host };
         if let Some(Address { host, port }) = gateway.advertised(node_id, host) {
             return Some(draft.set_text(Field::Host, host).set_int(Field::Port, port));
         }

@@ -10,7 +10,10 @@ mod node;
 mod parse;
 mod secrets;
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
@@ -26,6 +29,21 @@ use crate::Error;
 pub struct Settings(pub(crate) Node);
 
 impl Settings {
+    /// Reads a YAML file other than the configuration, such as a list of users. With `variables`,
+    /// its `${...}` references are expanded.
+    pub fn read(path: &Path, variables: Option<&BTreeMap<String, String>>) -> Result<Self, Error> {
+        let name = path.display().to_string();
+        let bytes = std::fs::read(path)
+            .map_err(|error| Error::new(&name, format!("cannot read the file: {error}")))?;
+        let folder = path.parent().unwrap_or(Path::new("")).to_owned();
+        let (_, mut root) = parse_file(&bytes, &Arc::new(Origin { name, folder }))?;
+        root.name_paths(String::new());
+        if variables.is_some() {
+            root.expand(variables)?;
+        }
+        Ok(Self(root))
+    }
+
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
         de::from_node(&self.0)
     }

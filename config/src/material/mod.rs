@@ -12,9 +12,9 @@ use openssl::asn1::Asn1Time;
 use openssl::pkcs12::{ParsedPkcs12_2, Pkcs12};
 use openssl::pkey::{PKey, Private};
 use openssl::provider::Provider;
-use openssl::x509::X509;
+use openssl::x509::{X509, X509Crl};
 
-use crate::{ClientTls, FilePath, GatewayTls, Secret};
+use crate::{ClientTls, FilePath, GatewayTls, IssuedCertificates, Secret};
 
 /// A problem with a certificate or key file, and the configuration key that names the file.
 #[derive(Debug)]
@@ -97,7 +97,24 @@ impl GatewayTls {
     }
 
     pub fn files(&self) -> Vec<&Path> {
-        paths([&self.client_ca, &self.cert, &self.key, &self.keystore])
+        let mut files = paths([&self.client_ca, &self.cert, &self.key, &self.keystore]);
+        files.extend(self.crl.iter().map(|path| path.0.as_path()));
+        files
+    }
+
+    /// The revocation lists in DER.
+    pub fn revocation_lists(&self) -> Result<Vec<Vec<u8>>, Fault> {
+        let lists = self.crl.iter().map(|path| File::read("crl", &path.0)?.revocation_lists());
+        Ok(lists.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+}
+
+impl IssuedCertificates {
+    /// The CA's certificate chain and its key.
+    pub fn authority(&self) -> Result<Identity, Fault> {
+        let cert = File::read("caCert", &self.ca_cert.0)?;
+        let key = self.ca_key.as_ref().map(|key| File::read("caKey", &key.0)).transpose()?;
+        pair(&cert, key.as_ref().unwrap_or(&cert), &self.password)
     }
 }
 
@@ -131,7 +148,10 @@ fn identity(
             });
         }
     };
-    let key_file = key_file.as_ref().unwrap_or(&cert_file);
+    pair(&cert_file, key_file.as_ref().unwrap_or(&cert_file), password).map(Some)
+}
+
+fn pair(cert_file: &File, key_file: &File, password: &Option<Secret>) -> Result<Identity, Fault> {
     let (mut chain, key) = (cert_file.certificates(password)?, key_file.private_key(password)?);
     let leaf =
         chain.iter().position(|cert| cert.public_key().is_ok_and(|public| public.public_eq(&key)));
@@ -139,12 +159,12 @@ fn identity(
         key_file.fault(&format!("does not match the certificate in {}", cert_file.path.display()))
     };
     chain[..=leaf.ok_or_else(mismatch)?].rotate_right(1);
-    Ok(Some(Identity {
+    Ok(Identity {
         pkcs8: key
             .private_key_to_pkcs8()
             .map_err(|_| key_file.fault("holds a key of an unsupported type"))?,
         chain: cert_file.encode(&chain, i64::min)?,
-    }))
+    })
 }
 
 fn cas(key: &'static str, path: &Path, password: &Option<Secret>) -> Result<Certificates, Fault> {
@@ -218,6 +238,31 @@ impl<'a> File<'a> {
         Some(found)
             .filter(|found| !found.is_empty())
             .ok_or_else(|| self.fault("holds no certificate"))
+    }
+
+    fn revocation_lists(&self) -> Result<Vec<Vec<u8>>, Fault> {
+        const START: &str = "-----BEGIN X509 CRL-----";
+        let parsed: Result<Vec<_>, _> = match &self.pem {
+            Some(pem) => (pem.match_indices(START))
+                .map(|(at, _)| {
+                    X509Crl::from_pem(
+                        pem[at..]
+                            .split_inclusive("-----END X509 CRL-----")
+                            .next()
+                            .unwrap_or_default()
+                            .as_bytes(),
+                    )?
+                    .to_der()
+                })
+                .collect(),
+            None => {
+                X509Crl::from_der(&self.bytes).and_then(|list| list.to_der()).map(|der| vec![der])
+            }
+        };
+        parsed
+            .ok()
+            .filter(|lists| !lists.is_empty())
+            .ok_or_else(|| self.fault("holds no revocation list, or a damaged one"))
     }
 
     fn private_key(&self, password: &Option<Secret>) -> Result<PKey<Private>, Fault> {

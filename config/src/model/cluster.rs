@@ -3,7 +3,10 @@
 use std::ops::RangeInclusive;
 
 use super::declare::sections;
-use super::{Authorization, ClientTls, GatewayTls, OAuth};
+use super::{
+    Authorization, ClientIdentity, ClientTls, GatewaySasl, GatewayTls, Kerberos, Login, OAuth,
+    PolicyMode,
+};
 use crate::{Address, Host, HostPattern, Network, Servers, Span};
 
 const DEFAULT_BROKER_PORTS: i32 = 32;
@@ -20,6 +23,8 @@ sections! {
         /// How OAUTHBEARER tokens are read and verified.
         #[serde(default)]
         pub oauth: OAuth,
+        /// Lets the proxy read the client's name from a relayed Kerberos ticket.
+        pub kerberos: Option<Kerberos>,
         /// The proxy's own policy. Without one, only the brokers decide.
         pub authorization: Option<Authorization>,
     }
@@ -29,6 +34,11 @@ sections! {
         pub bootstrap_servers: Servers,
         /// TLS for the connections to the brokers. Their host names are verified.
         pub tls: Option<ClientTls>,
+        /// The proxy's own login, with which it asks for the list of brokers.
+        pub sasl: Option<Login>,
+        /// Who a client is at the broker: one of `certificate`, `credentials` and `shared`.
+        /// Default: the client's own login is relayed.
+        pub client_identity: Option<ClientIdentity>,
     }
 
     #[serde(default)]
@@ -52,15 +62,22 @@ sections! {
         pub sni: Option<Sni>,
         /// TLS for the connections from clients.
         pub tls: Option<GatewayTls>,
+        /// Logins that the proxy checks itself. Default: the brokers check them.
+        pub sasl: Option<GatewaySasl>,
         /// Take the client's address from a load balancer's PROXY header, version 1 or 2.
         pub proxy_protocol: Option<ProxyProtocol>,
     }
 
+    #[derive(Default)]
+    #[serde(default)]
     pub struct Sni {
-        /// The host name that clients bootstrap from.
+        /// The host name that clients bootstrap from. Required without `keepBrokerNames`.
         pub bootstrap: Host,
-        /// The pattern for the brokers' host names. It must contain `{nodeId}`.
+        /// The pattern for the brokers' host names. It must contain `{nodeId}`. Required without
+        /// `keepBrokerNames`.
         pub brokers: HostPattern,
+        /// Clients use the brokers' own host names, which their DNS resolves to the proxy.
+        pub keep_broker_names: bool,
     }
 
     pub struct ProxyProtocol {
@@ -74,6 +91,16 @@ impl VirtualCluster {
     fn default_gateways() -> Vec<Gateway> {
         vec![Gateway::default()]
     }
+
+    /// Whether every client that gets in would have the proxy's own rights at the brokers, with no
+    /// policy to narrow them.
+    pub fn lends_rights_without_policy(&self) -> bool {
+        let lends = match &self.target.client_identity {
+            Some(identity) => identity.shared.is_some(),
+            None => self.gateways.iter().any(|gateway| gateway.sasl.is_some()),
+        };
+        lends && self.authorization.as_ref().is_none_or(|policy| policy.mode != PolicyMode::Enforce)
+    }
 }
 
 impl Default for Gateway {
@@ -86,12 +113,17 @@ impl Default for Gateway {
             node_ids: Vec::new(),
             sni: None,
             tls: None,
+            sasl: None,
             proxy_protocol: None,
         }
     }
 }
 
 impl Gateway {
+    pub fn keeps_broker_names(&self) -> bool {
+        self.sni.as_ref().is_some_and(|sni| sni.keep_broker_names)
+    }
+
     /// The ports that lead to brokers. Validation has made sure that they fit 16 bits.
     pub fn ports(&self) -> RangeInclusive<i32> {
         let listen = i32::from(self.listen.port);
@@ -105,9 +137,11 @@ impl Gateway {
         self.advertised_port.map_or(0, |port| i32::from(port) - i32::from(self.listen.port))
     }
 
-    /// The address to advertise for a broker. `host` is used unless the gateway routes by SNI.
+    /// The address to advertise for a broker. `host` is used unless the gateway has a pattern
+    /// for the brokers' names.
     pub fn advertised(&self, node_id: i32, host: &str) -> Option<Address> {
         let (host, port) = match &self.sni {
+            Some(sni) if sni.keep_broker_names => (host.into(), self.listen.port),
             Some(sni) => (sni.brokers.host_of(node_id), self.listen.port),
             None => (host.into(), self.port_of(node_id)?),
         };

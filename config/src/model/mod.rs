@@ -4,9 +4,11 @@ mod audit;
 mod cluster;
 mod declare;
 mod emitter;
+mod identity;
 mod limits;
 mod oauth;
 mod policy;
+mod sasl;
 mod tls;
 
 use std::num::NonZeroUsize;
@@ -14,9 +16,11 @@ use std::num::NonZeroUsize;
 pub use audit::*;
 pub use cluster::*;
 pub use emitter::*;
+pub use identity::*;
 pub use limits::*;
 pub use oauth::*;
 pub use policy::*;
+pub use sasl::*;
 pub use tls::*;
 
 use self::declare::sections;

@@ -40,6 +40,9 @@ sections! {
         pub client_ca: Option<FilePath>,
         /// The password of a PKCS#12 `clientCa`.
         pub client_ca_password: Option<Secret>,
+        /// Certificate revocation lists, in PEM or DER. A client whose certificate or CA is on one
+        /// is refused.
+        pub crl: Vec<FilePath>,
         /// Whether clients must present a certificate. Default: `required` if `clientCa` is set,
         /// and otherwise `off`.
         pub client_auth: Option<ClientAuth>,

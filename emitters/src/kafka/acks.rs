@@ -4,11 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Statistics};
 
+use super::oidc::Oidc;
 use crate::Context;
 
 /// If the brokers neither answer nor cause an error for this long, the emitter reports a failure.
@@ -16,6 +18,7 @@ pub(super) const BROKER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Acks {
     client_id: String,
+    oidc: Oidc,
     /// The outcome of each message, with the number that it was sent under.
     reports: Mutex<Vec<Report>>,
     reported: Condvar,
@@ -26,9 +29,10 @@ pub(super) struct Acks {
 pub(super) type Report = (usize, Result<(), KafkaError>);
 
 impl Acks {
-    pub fn new(client_id: &str) -> Self {
+    pub fn new(client_id: &str, oidc: Oidc) -> Self {
         Self {
             client_id: client_id.into(),
+            oidc,
             reports: Mutex::default(),
             reported: Condvar::new(),
             connection_error: Mutex::default(),
@@ -62,6 +66,15 @@ impl Acks {
 }
 
 impl ClientContext for Acks {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(
+        &self,
+        _: Option<&str>,
+    ) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        Ok(self.oidc.token()?)
+    }
+
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!("librdkafka {facility}: {}", self.without_secret(message));
     }

@@ -5,10 +5,12 @@ use rdkafka::ClientConfig;
 use rdkafka::producer::ThreadedProducer;
 
 use super::acks::Acks;
+use super::oidc::Oidc;
 
 pub(super) type Client = ThreadedProducer<Acks>;
 
 pub(super) fn create(settings: &ClientConfig) -> anyhow::Result<Client> {
-    let acks = Acks::new(settings.get("client.id").unwrap_or_default());
+    let (oidc, settings) = Oidc::take_from(settings).map_err(anyhow::Error::msg)?;
+    let acks = Acks::new(settings.get("client.id").unwrap_or_default(), oidc);
     settings.create_with_context(acks).context("cannot create the Kafka producer")
 }

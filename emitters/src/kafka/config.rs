@@ -11,6 +11,7 @@ use rdkafka::producer::BaseProducer;
 use serde::Deserialize;
 
 use super::acks::Acks;
+use super::oidc::{self, Oidc};
 
 /// The audit topic that the emitter writes to unless `topic` names another.
 pub const DEFAULT_TOPIC: &str = "kwitness-audit";
@@ -134,6 +135,9 @@ impl Config {
 
 /// Asks librdkafka whether it takes a property. The error leaves out the value, which may be secret.
 pub fn check_property(key: &str, value: &str) -> Result<(), String> {
+    if oidc::PROPERTIES.contains(&key) {
+        return Ok(());
+    }
     match ClientConfig::new().set(key, value).create_native_config() {
         Ok(_) => Ok(()),
         Err(KafkaError::ClientConfig(_, cause, ..)) => Err(cause),
@@ -146,29 +150,31 @@ fn uses_sasl(client: &ClientConfig) -> bool {
 }
 
 /// Rejects a SASL mechanism that this build cannot use. librdkafka would accept any name, and with
-/// OAUTHBEARER it would wait for ever for a token that nothing fetches.
-fn check_mechanism(client: &ClientConfig) -> Result<(), String> {
+/// OAUTHBEARER it would wait for ever for a token unless it is told where to fetch one.
+pub fn check_mechanism(client: &ClientConfig) -> Result<(), String> {
     let named = client.get("sasl.mechanism").or(client.get("sasl.mechanisms"));
-    let makes_own_token = client
-        .get("enable.sasl.oauthbearer.unsecure.jwt")
-        .is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    let unsigned = client.get("enable.sasl.oauthbearer.unsecure.jwt");
+    let gets_token =
+        Oidc::is_chosen(client) || unsigned.is_some_and(|value| value.eq_ignore_ascii_case("true"));
     let lacking = match named {
         _ if !uses_sasl(client) => return Ok(()),
         Some("PLAIN" | "SCRAM-SHA-256" | "SCRAM-SHA-512") => return Ok(()),
-        Some("OAUTHBEARER") if makes_own_token => return Ok(()),
+        Some("OAUTHBEARER") if gets_token => return Ok(()),
+Some("OAUTHBEARER") => return Err("OAUTHBEARER needs sasl.oauthbearer.method=oidc, with the token endpoint and the client's id and secret".into()),
         Some(name) => name,
         None => "GSSAPI, which is the default",
     };
     Err(format!(
         "this build lacks the SASL mechanism {lacking}; \
-         set sasl.mechanism to PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512"
+         set sasl.mechanism to PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER"
     ))
 }
 
 /// Creates a trial producer, because librdkafka finds some errors only then, such as a missing
 /// password or certificate file. It has no bootstrap servers, so it connects to nothing.
 fn check_together(client: &ClientConfig) -> Result<(), String> {
-    match client.create_with_context::<_, BaseProducer<Acks>>(Acks::new("")) {
+    let (_, client) = Oidc::take_from(client)?;
+    match client.create_with_context::<_, BaseProducer<Acks>>(Acks::new("", Oidc::default())) {
         Ok(_) => Ok(()),
         Err(KafkaError::ClientCreation(cause) | KafkaError::ClientConfig(_, cause, ..)) => {
             Err(cause)

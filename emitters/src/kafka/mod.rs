@@ -7,6 +7,7 @@
 mod acks;
 mod client;
 mod config;
+mod oidc;
 mod probe;
 mod producer;
 mod topic;
@@ -14,7 +15,8 @@ mod topic;
 use kwitness_config::{Error, Servers, Settings};
 
 use self::config::Config;
-pub use self::config::{DEFAULT_TOPIC, check_property};
+pub use self::config::{DEFAULT_TOPIC, check_mechanism, check_property};
+pub use self::oidc::Oidc;
 use self::producer::Producer;
 use crate::sender::Sender;
 use crate::{Batch, Context, Delivery, Emitter, EmitterFactory};

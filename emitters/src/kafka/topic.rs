@@ -12,6 +12,7 @@ use rdkafka::producer::Producer as _;
 use super::acks::{Acks, BROKER_TIMEOUT};
 use super::client::Client;
 use super::config::Config;
+use super::oidc::Oidc;
 use crate::Delivery;
 
 const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
@@ -99,7 +100,13 @@ pub(super) fn create(
     validate_only: bool,
 ) -> anyhow::Result<()> {
     let context = || format!("the topic {} is missing and cannot be created", config.topic);
-    let acks = Acks::new(settings.get("client.id").unwrap_or_default());
+    let (oidc, settings) = Oidc::take_from(settings).map_err(anyhow::Error::msg)?;
+    if oidc.is_used() {
+        // The admin client of the `rdkafka` crate never calls the token callback.
+        return Err(anyhow!("the emitter creates no topic with OAUTHBEARER; create it beforehand")
+            .context(context()));
+    }
+    let acks = Acks::new(settings.get("client.id").unwrap_or_default(), oidc);
     let admin: AdminClient<_> = settings.create_with_context(acks).with_context(context)?;
     let or_broker_default = |number: Option<u16>| number.map_or(-1, i32::from);
     let replication = TopicReplication::Fixed(or_broker_default(config.replication_factor));

@@ -82,6 +82,7 @@ fn certificate(flaw: &CertificateError) -> String {
     match flaw {
         UnknownIssuer => "is from a CA that is not trusted".into(),
         Expired | ExpiredContext { .. } => "has expired".into(),
+        Revoked => "is revoked, or is from a CA that is revoked".into(),
         NotValidYet | NotValidYetContext { .. } => "is not valid yet".into(),
         NotValidForNameContext { expected, .. } => {
             format!("does not have {} among its subject alternative names", expected.to_str())

@@ -5,11 +5,13 @@ pub(crate) mod client_config;
 mod explain;
 mod host_name;
 pub(crate) mod provider;
+mod revocation;
 mod settings;
 mod trust;
 mod verifier;
 
 pub use self::explain::{explain, explain_handshake};
 pub use self::host_name::{covers, host_names};
+pub use self::revocation::Revoked;
 pub use self::settings::{server_verifier, with_min_version};
 pub use self::verifier::ClientVerifier;

@@ -13,6 +13,7 @@ use rustls::{
 };
 use webpki::{EndEntityCert, RawPublicKeyEntity};
 
+use super::revocation::Revoked;
 use super::trust::{Role, TrustStore};
 
 type Signed = Result<HandshakeSignatureValid, Error>;
@@ -67,12 +68,15 @@ impl ServerCertVerifier for ServerVerifier {
 pub struct ClientVerifier {
     trust: TrustStore,
     is_required: bool,
+    revoked: Revoked,
 }
 
 impl ClientVerifier {
     /// Unless a certificate `is_required`, a client may also show none.
-    pub fn new(cas: Certificates, is_required: bool) -> Result<Self, Fault> {
-        Ok(Self { trust: TrustStore::new(Some(cas), "clientCa")?, is_required })
+    pub fn new(mut cas: Certificates, is_required: bool, revoked: Revoked) -> Result<Self, Fault> {
+        // A client need not show a CA that is trusted, so a revoked one must lose that trust.
+        cas.der.retain(|ca| !revoked.may_contain(ca));
+        Ok(Self { trust: TrustStore::new(Some(cas), "clientCa")?, is_required, revoked })
     }
 }
 
@@ -92,6 +96,9 @@ impl ClientCertVerifier for ClientVerifier {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         self.trust.verify(leaf, intermediates, Role::Client, now)?;
+        if intermediates.iter().chain([leaf]).any(|der| self.revoked.may_contain(der)) {
+            return Err(CertificateError::Revoked.into());
+        }
         Ok(ClientCertVerified::assertion())
     }
 

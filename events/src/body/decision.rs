@@ -59,9 +59,9 @@ fields! {
 
 enums! {
     pub enum Decider {
-        /// The broker's authorizer, as its answer shows.
+        /// The broker, as its answer shows.
         Broker,
-        /// The proxy's own policy.
+        /// The proxy, by its own policy or its own check of a login.
         Proxy,
     }
 }

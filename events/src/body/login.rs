@@ -1,5 +1,6 @@
 //! The events for SASL authentication.
 
+use super::decision::Decider;
 use super::resource::no_resource;
 use crate::declare::{fields, is_false};
 
@@ -11,11 +12,15 @@ fields! {
         pub mechanism: String,
         /// Whether this is a re-authentication of a session that had logged in before.
         pub reauthentication: bool,
-        /// The session lifetime that the broker granted. Absent if the session never expires.
+        /// The session lifetime that was granted. Absent if the session never expires.
         pub session_lifetime_ms: Option<i64>,
         /// The id of the delegation token that was used. The SASL exchange does not reveal the
         /// token's owner.
         pub token_id: Option<String>,
+        /// The AWS access key id that signed an Amazon MSK IAM login.
+        pub access_key_id: Option<String>,
+        /// Who checked the credentials. Absent in events of older releases.
+        pub decided_by: Option<Decider>,
     }
 
     pub struct SessionExpired {}
@@ -32,6 +37,8 @@ fields! {
         /// Present when the session had logged in before.
         #[serde(default, skip_serializing_if = "is_false")]
         pub reauthentication: bool,
+        /// Who refused the login. Absent if the connection ended before anyone had decided.
+        pub decided_by: Option<Decider>,
     }
 }
 

@@ -1,9 +1,11 @@
 //! What the proxy costs, against real Kafka and beside HAProxy. `docs/performance.md` has the method.
 //!
-//! Arguments select parts (`cost`, `memory`, `scaling`), workloads or subjects; `ROUNDS` sets the rounds.
+//! Arguments select parts (`cost`, `memory`, `scaling`, `certificates`), workloads or subjects;
+//! `ROUNDS` sets the rounds.
 
 #![allow(clippy::unwrap_used)]
 
+mod certificates;
 mod chart;
 mod cost;
 mod load;
@@ -32,6 +34,9 @@ fn main() {
     }
     if is_wanted("scaling") {
         cost::scaling(&kafka, &topics, rounds);
+    }
+    if is_wanted("certificates") {
+        certificates::run(&kafka, rounds);
     }
     if is_wanted("memory") {
         memory::run(&kafka, &topics);

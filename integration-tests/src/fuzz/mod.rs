@@ -3,6 +3,7 @@
 //! An input's first byte picks a mode, and the rest is parts with [`BREAK`] between them.
 
 mod journal;
+mod logins;
 mod session;
 
 use kwitness::internals::cut_into_frames;
@@ -18,11 +19,14 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 8] = [
     Target { name: "frame", check: frames, seeds: frame_seeds },
     Target { name: "request", check: session::requests, seeds: session::request_seeds },
     Target { name: "response", check: session::responses, seeds: session::response_seeds },
     Target { name: "sasl", check: session::login, seeds: session::login_seeds },
+    Target { name: "checked-login", check: logins::checked, seeds: logins::checked_seeds },
+    Target { name: "own-login", check: logins::made, seeds: logins::made_seeds },
+    Target { name: "kerberos", check: logins::kerberos, seeds: logins::kerberos_seeds },
     Target { name: "journal", check: journal::read, seeds: journal::seeds },
 ];
 

@@ -16,7 +16,7 @@ const POLICY: &str = "  authorization: {allowRules: [{resourceNames: 'a*'}]}\n";
 const STATE: &str = "audit: {rules: [{level: state}], coalesce: {offsets: 0s}}";
 const STRICT: &str =
     "audit: {delivery: strict, journal: {dir: /unused}, rules: [{level: response}]}";
-const MECHANISMS: [&str; 4] = ["PLAIN", "SCRAM-SHA-256", "OAUTHBEARER", "GSSAPI"];
+const MECHANISMS: [&str; 5] = ["PLAIN", "SCRAM-SHA-256", "OAUTHBEARER", "GSSAPI", "AWS_MSK_IAM"];
 
 static SETUPS: LazyLock<[Simulator; 4]> =
     LazyLock::new(|| ["", POLICY, STATE, STRICT].map(|yaml| Simulator::new(yaml).unwrap()));
@@ -136,7 +136,7 @@ pub fn response_seeds() -> Vec<Vec<u8>> {
 
 /// The parts are tokens of the client and of the broker in turn. One that starts with `!` is a refusal.
 pub fn login(mode: u8, tokens: &[&[u8]]) {
-    let (mechanism, is_bare) = (MECHANISMS[usize::from(mode) % 4], mode & 4 != 0);
+    let (mechanism, is_bare) = (MECHANISMS[usize::from(mode) % 5], mode / 5 % 2 == 1);
     let (mut talk, mut client) = (Talk::new(0), Raw::over(std::io::empty()));
     let handshake = SaslHandshakeRequest::default().with_mechanism(mechanism.into());
     talk.say(client.frame(i16::from(!is_bare), &handshake));
@@ -163,7 +163,7 @@ pub fn login(mode: u8, tokens: &[&[u8]]) {
 
 pub fn login_seeds() -> Vec<Vec<u8>> {
     let bearer = pki::bearer(&pki::jwt(None, &serde_json::json!({"sub": "a", "exp": 1u64 << 32})));
-    let logins: [&[&[u8]]; 4] = [
+    let logins: [&[&[u8]]; 5] = [
         &[b"a\0a\0secret", b""],
         &[
             b"n,,n=a=2Cb,r=nonce,tokenauth=true",
@@ -173,6 +173,14 @@ pub fn login_seeds() -> Vec<Vec<u8>> {
         ],
         &[&bearer, b"{\"status\":\"invalid_token\"}", b"\x01", b"!", &bearer, b""],
         &[b"\x60\x02ab", b"\x60\x00", b"", b"\x05\x04"],
+&[br#"{"host":"b","x-amz-credential":"AKIAEXAMPLEEXAMPLE01/d/r/kafka-cluster/aws4_request"}"#, b"{}"],
     ];
-    (0..8).map(|mode| input(mode, logins[mode % 4])).collect()
+    let presigned = pki::bearer(&base64::Engine::encode(
+        &base64::prelude::BASE64_URL_SAFE_NO_PAD,
+        "https://k/?X-Amz-Credential=AKIAEXAMPLEEXAMPLE01%2Fd%2Fr%2Fkafka-cluster%2Faws4_request",
+    ));
+    (0..10)
+        .map(|mode| input(mode, logins[mode % 5]))
+        .chain([input(2, &[&presigned, b""])])
+        .collect()
 }

@@ -60,6 +60,8 @@ impl Client {
         let mut session = self.connect(broker, now, rng, out);
         Arc::make_mut(&mut session.session).principal = Some(format!("User:{}", self.user));
         let success = SaslSuccess {
+            access_key_id: None,
+            decided_by: Some(kwitness::events::Decider::Broker),
             authorized_id: Some(self.user.clone()),
             mechanism: MECHANISM.into(),
             reauthentication: false,
@@ -73,6 +75,7 @@ impl Client {
     pub fn fail_to_log_in(&self, now: i64, rng: &mut Rng, out: &mut Vec<Event>) {
         let mut session = self.connect(None, now, rng, out);
         let failure = SaslFailure {
+            decided_by: Some(kwitness::events::Decider::Broker),
             attempted_authorized_id: Some(self.user.clone()),
             mechanism: Some(MECHANISM.into()),
             peer_ip: Some(self.ip.clone()),

@@ -4,12 +4,12 @@
 //! Each line of output starts with `ok`, `failed` or `not checked`. `ok` is printed only for what
 //! was really tested.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{File, TryLockError};
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
-use kwitness_config::VirtualCluster;
+use kwitness_config::{Gateway, VirtualCluster};
 use kwitness_emitters::{Finding, Prepared, Registry};
 use kwitness_events::text::printable;
 
@@ -147,15 +147,22 @@ async fn check_brokers(config: &VirtualCluster, cluster: &Cluster) -> anyhow::Re
     match cluster.discover().await {
         Discovery::Listed => {}
         Discovery::Unreachable(cause) => bail!("no broker can be reached: {cause}"),
+        Discovery::LoginFailed(cause) => bail!("target.sasl: {cause}"),
         Discovery::Refused => bail!(NotChecked(
             "a bootstrap server is reachable, but lists no brokers without a login, so their \
-             addresses and ports were not tried"
+             addresses and ports were not tried; set target.sasl to try them"
                 .into()
         )),
     }
     let brokers = cluster.topology.brokers(|_| true);
     let ids: Vec<_> = brokers.iter().map(|(id, _)| *id).collect();
     check_broker_ports(config, &ids)?;
+    let hosts: HashSet<_> =
+        brokers.iter().map(|(_, address)| address.host.to_lowercase()).collect();
+    ensure!(
+        hosts.len() == brokers.len() || !config.gateways.iter().any(Gateway::keeps_broker_names),
+        "some brokers share a host name, so sni.keepBrokerNames cannot tell them apart"
+    );
     // A bootstrap server can be in reach while the addresses that the brokers advertise are not.
     let mut unreachable = Vec::new();
     for (id, address) in &brokers {

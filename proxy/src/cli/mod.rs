@@ -14,6 +14,7 @@ mod run;
 mod runtime;
 mod trail_args;
 mod usage;
+mod user;
 mod verify;
 
 use std::io::Write;
@@ -61,6 +62,9 @@ enum Command {
     /// Import a trail into a Parquet archive, or compact one
     #[command(subcommand)]
     Archive(archive::Command),
+    /// Maintain the users of a gateway that checks logins itself
+    #[command(subcommand)]
+    User(user::Command),
     /// Print the completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Print the JSON Schema of the events or of the configuration
@@ -83,6 +87,7 @@ pub fn main(registry: Registry) -> ExitCode {
         Command::Keygen { path } => verify::keygen(&path),
         Command::Query(args) => query::query(args),
         Command::Archive(command) => archive::archive(command),
+        Command::User(command) => user::user(command),
         Command::Completions { shell } => completions(shell),
         Command::Verify(args) => verify::verify(args),
         Command::Check(args) => check::check(args, &registry),

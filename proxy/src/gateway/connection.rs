@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kwitness_events::{Body, Party, Violation};
-use kwitness_session::{Closer, Fault, Recorder, Session};
+use kwitness_session::{Closer, Fault, Session};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -14,12 +14,13 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::admission::{admit, record_refusal};
 use super::connection_events::{ConnectionEvents, begin_trail};
+use super::errands::Errands;
 use super::frames::Peer;
 use super::handshake::{ConnectionFacts, Refusal, shake_hands};
 use super::port::Port;
 use super::relay::{Relay, Stop};
-use super::upstream::{Upstream, Wanted, tune};
-use super::{Cluster, Shared, Stream};
+use super::upstream::tune;
+use super::{Shared, Stream};
 use crate::clock;
 
 const LINGER: Duration = Duration::from_secs(1);
@@ -32,19 +33,19 @@ pub(super) async fn serve(
     tracked: TaskTrackerToken,
 ) {
     // Setting up needs far more state than relaying, and the box frees it.
-    let Some((mut relay, mut events, cluster)) =
+    let Some((mut relay, mut events, mut errands)) =
         Box::pin(open(socket, peer, port, shared, tracked)).await
     else {
         return;
     };
     let began = Instant::now();
-    if relay.run().await == Stop::EmitterOutlivesShutdown {
+    if drive(&mut relay, &mut errands, &mut events).await == Stop::EmitterOutlivesShutdown {
         relay.session.recorder().flush();
         let reason =
             "the proxy is shutting down; its emitter keeps the connection for the last events";
         events.close(relay.session.recorder(), Party::Proxy, reason.into(), relay.bytes);
         relay.carry_last_events();
-        relay.run().await;
+        drive(&mut relay, &mut errands, &mut events).await;
     }
     let (was_cut_off, bytes) = (relay.session.was_cut_off(), relay.bytes);
     let (initiator, reason) = relay.session.finish(clock::now());
@@ -52,7 +53,7 @@ pub(super) async fn serve(
     let waited_in_vain = received > 0 && began.elapsed() >= events.shared.limits.connect_timeout.0;
     if sent == 0 && (initiator == Party::Broker || waited_in_vain) {
         // The client may be to blame, so this only has the proxy look for itself.
-        cluster.request_health_check();
+        errands.gateway.cluster.request_health_check();
     }
     if was_cut_off && relay.session.closer() == Some(&Closer::Shutdown) {
         events.shared.cut_off_a_session.store(true, Ordering::Relaxed);
@@ -62,13 +63,22 @@ pub(super) async fn serve(
     Box::pin(async { tokio::join!(hang_up(client), hang_up(broker)) }).await;
 }
 
+async fn drive(relay: &mut Relay, errands: &mut Errands, events: &mut ConnectionEvents) -> Stop {
+    loop {
+        match relay.run().await {
+            Stop::Errand => Box::pin(errands.run(relay, events)).await,
+            stop => return stop,
+        }
+    }
+}
+
 async fn open(
     socket: std::net::TcpStream,
     peer: SocketAddr,
     port: Arc<Port>,
     shared: Arc<Shared>,
     tracked: TaskTrackerToken,
-) -> Option<(Relay, ConnectionEvents, Arc<Cluster>)> {
+) -> Option<(Relay, ConnectionEvents, Errands)> {
     let socket = TcpStream::from_std(socket).ok()?;
     let _ = tune(&socket, &shared.limits);
     let (accepted, mut facts) =
@@ -113,7 +123,7 @@ async fn open(
     }
     let (cluster, mut client) = (&gateway.cluster, Peer::new(stream));
     let is_on_record = admit(&mut client, &recorder, &shared).await?;
-    let mut events = ConnectionEvents::open(
+    let events = ConnectionEvents::open(
         &shared,
         &mut facts,
         tracked.filter(|_| is_on_record),
@@ -122,37 +132,13 @@ async fn open(
 
     let host =
         gateway.config.advertised_host.clone().map_or_else(|| facts.dialled_host(), |host| host.0);
-    let mut session =
+    let session =
         Session::new(gateway.session_setup(host, shared.limits.clone()), recorder, clock::now());
-
-    let Upstream { stream, link, guess } =
-        connect(cluster, facts.wanted.take(), &mut events, session.recorder()).await?;
-    session.recorder().record(clock::now(), None, Body::BrokerConnect(link.clone()));
-    session.connected(guess, clock::now());
-    events.link = Some(link);
-
-    let mut relay = Relay::new(session, client, Peer::new(stream), cluster.clone(), shared);
+    let mut relay = Relay::new(session, client, cluster.clone(), shared);
     if !is_on_record {
         relay.carry_last_events();
     }
-    Some((relay, events, cluster.clone()))
-}
-
-async fn connect(
-    cluster: &Cluster,
-    wanted: Option<Wanted>,
-    events: &mut ConnectionEvents,
-    recorder: &mut Recorder,
-) -> Option<Upstream> {
-    let mut failures = Vec::new();
-    let outcome = tokio::select! {
-        upstream = cluster.connect(wanted, &mut failures) => upstream.ok_or(Closer::Proxy("the broker cannot be reached".into())),
-        () = events.shared.stopping.cancelled(), if events.is_open() => Err(Closer::Shutdown),
-    };
-    for failure in failures {
-        recorder.record(clock::now(), None, Body::BrokerConnectFailure(failure));
-    }
-    outcome.map_err(|closer| events.close(recorder, Party::Proxy, closer.describe().1, (0, 0))).ok()
+    Some((relay, events, Errands::new(gateway, facts.destination, facts.certificate)))
 }
 
 /// Closing with unread bytes sends a reset, which can destroy answers that the peer has yet to read.

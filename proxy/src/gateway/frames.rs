@@ -217,7 +217,7 @@ fn bad_length(prefix: [u8; PREFIX], limit: usize) -> Fault {
 
 pub(super) fn foreign_protocol(start: &[u8]) -> Option<&'static str> {
     match start.first_chunk::<4>()? {
-        [0x15 | 0x16, 0x03, ..] => Some("TLS"),
+        start if crate::wire::is_tls(start) => Some("TLS"),
         b"GET " | b"POST" | b"PUT " | b"HEAD" | b"OPTI" | b"DELE" | b"PATC" | b"CONN" | b"PRI " => {
             Some("HTTP")
         }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use kwitness_config::PrincipalSource;
 use kwitness_events::{Party, TlsFailure, TlsSuccess, Violation};
 use proxy_header::{ParseConfig, ProxyHeader};
 use rustls::ServerConnection;
@@ -19,7 +20,7 @@ use super::connection_limits::{ConnectionLimits, ConnectionSlot, TurnedAway};
 use super::frames::foreign_protocol;
 use super::port::Port;
 use super::read_ahead::ReadAhead;
-use super::upstream::Wanted;
+use super::upstream::Destination;
 use super::virtual_cluster::Gateway;
 use crate::tls;
 use kwitness_session::Fault;
@@ -34,14 +35,15 @@ pub(super) struct ConnectionFacts {
     pub dialled: SocketAddr,
     pub via: Option<SocketAddr>,
     pub gateway: Option<Arc<Gateway>>,
-    /// `None` for the bootstrap address.
-    pub wanted: Option<Wanted>,
+    pub destination: Destination,
     pub is_in_tls: bool,
     pub server_name: Option<String>,
     /// The name that the client used, if the certificate that it was shown covers it.
     certified_name: Option<String>,
     pub tls: Option<TlsSuccess>,
     pub principal: Option<String>,
+    /// The client's certificate in DER, if `principal` comes from its subject.
+    pub certificate: Option<Vec<u8>>,
     pub slot: Option<ConnectionSlot>,
 }
 
@@ -63,7 +65,7 @@ impl ConnectionFacts {
         };
         let wanted = port.broker_port.zip(gateway.as_ref()).map(|(port, gateway)| {
             let config = gateway.config.clone();
-            Arc::new(move |node_id| config.port_of(node_id) == Some(port)) as Wanted
+            Destination::Node(Arc::new(move |node_id| config.port_of(node_id) == Some(port)))
         });
         let (peer, local) = (canonical(peer), canonical(local));
         Self {
@@ -72,12 +74,13 @@ impl ConnectionFacts {
             dialled: local,
             via: None,
             gateway,
-            wanted,
+            destination: wanted.unwrap_or(Destination::Any),
             is_in_tls: false,
             server_name: None,
             certified_name: None,
             tls: None,
             principal: None,
+            certificate: None,
             slot: None,
         }
     }
@@ -151,7 +154,7 @@ pub(super) async fn shake_hands(
     let hello = LazyConfigAcceptor::new(Acceptor::default(), ReadAhead::new(socket)).await;
     let hello = hello.map_err(|error| facts.tls_error(&error))?;
     facts.server_name = hello.client_hello().server_name().map(str::to_lowercase);
-    let gateway = route(port, facts).map_err(|reason| facts.tls_failure(reason))?;
+    let gateway = route(port, facts).await.map_err(|reason| facts.tls_failure(reason))?;
     let (Some(server), Some(config)) = (&gateway.tls, &gateway.config.tls) else {
         return Err(Refusal::Left);
     };
@@ -165,6 +168,10 @@ pub(super) async fn shake_hands(
         success.certificate.as_ref().map(|certificate| tls::principal(certificate, config));
     facts.tls = Some(success);
     facts.principal = principal.transpose().map_err(|reason| facts.tls_failure(reason))?;
+    if config.principal_from == PrincipalSource::Subject {
+        let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        facts.certificate = leaf.map(|leaf| leaf.to_vec());
+    }
     if gateway.config.advertised_host.is_none()
         && let Some(leaf) = shown.as_ref().and_then(|shown| shown.cert.first())
     {
@@ -174,22 +181,40 @@ pub(super) async fn shake_hands(
     Ok((Box::new(stream), gateway))
 }
 
-fn route(port: &Port, facts: &mut ConnectionFacts) -> Result<Arc<Gateway>, &'static str> {
-    for gateway in &port.gateways {
-        let Some(sni) = &gateway.config.sni else { return Ok(gateway.clone()) };
-        let name = facts
-            .server_name
-            .as_deref()
-            .ok_or("this port routes by server name, and the client sent none")?;
-        let is_bootstrap = sni.bootstrap.0.eq_ignore_ascii_case(name);
-        let node = sni.brokers.node_of(name).filter(|_| !is_bootstrap);
-        if is_bootstrap || node.is_some() {
-            facts.wanted = node.map(|node| Arc::new(move |node_id| node_id == node) as Wanted);
-            facts.gateway = Some(gateway.clone());
-            return Ok(gateway.clone());
+async fn route(port: &Port, facts: &mut ConnectionFacts) -> Result<Arc<Gateway>, &'static str> {
+    if port.gateways[0].config.sni.is_none() {
+        return Ok(port.gateways[0].clone());
+    }
+    let name = facts
+        .server_name
+        .as_deref()
+        .ok_or("this port routes by server name, and the client sent none")?;
+    let find =
+        || port.gateways.iter().find_map(|gateway| Some((gateway, destination_of(name, gateway)?)));
+    let mut found = find();
+    // It may be the name of a broker that the proxy has yet to hear of.
+    for gateway in port.gateways.iter().filter(|gateway| gateway.config.keeps_broker_names()) {
+        if found.is_none() {
+            gateway.cluster.discover().await;
+            found = find();
         }
     }
-    Err("no gateway on this port has the server name that the client sent")
+    let (gateway, destination) =
+        found.ok_or("no gateway on this port has the server name that the client sent")?;
+    (facts.gateway, facts.destination) = (Some(gateway.clone()), destination);
+    Ok(gateway.clone())
+}
+
+fn destination_of(name: &str, gateway: &Gateway) -> Option<Destination> {
+    let sni = gateway.config.sni.as_ref()?;
+    if sni.keep_broker_names {
+        gateway.cluster.has_host(name).then(|| Destination::Host(name.into()))
+    } else if sni.bootstrap.0.eq_ignore_ascii_case(name) {
+        Some(Destination::Any)
+    } else {
+        let node = sni.brokers.node_of(name)?;
+        Some(Destination::Node(Arc::new(move |node_id| node_id == node)))
+    }
 }
 
 fn describe(connection: &ServerConnection, facts: &ConnectionFacts) -> Option<TlsSuccess> {

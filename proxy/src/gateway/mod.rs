@@ -2,7 +2,7 @@
 //!
 //! `listener` accepts a connection and hands it to one of the `workers`. There `connection` takes it
 //! through the `handshake` and `admission`, creates its session, connects `upstream`, and runs the
-//! `relay` until one side closes.
+//! `relay` until one side closes. The relay stops for `errands`, such as checking a password.
 
 mod admission;
 mod advertised_host;
@@ -10,6 +10,7 @@ mod budget;
 mod connection;
 mod connection_events;
 mod connection_limits;
+mod errands;
 mod frames;
 mod handshake;
 mod listener;
@@ -18,7 +19,6 @@ mod port;
 mod read_ahead;
 mod relay;
 mod shared;
-mod stream;
 mod tls_reload;
 mod upstream;
 mod virtual_cluster;
@@ -28,7 +28,7 @@ pub use self::connection_limits::LIMITS as CONNECTION_LIMITS;
 pub use self::frames::cut_into_frames;
 pub use self::listener::{bind, bind_gateways};
 pub use self::shared::Shared;
-use self::stream::Stream;
 pub use self::upstream::{Cluster, Discovery};
 pub use self::virtual_cluster::VirtualClusters;
 pub use self::workers::Workers;
+use crate::wire::Stream;

@@ -14,7 +14,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use kwitness_events::{Party, Violation};
 use tokio::time::Sleep;
@@ -24,12 +24,18 @@ use super::frames::Peer;
 use super::peer_socket::PeerSocket;
 use super::{Cluster, Shared, Stream};
 use crate::clock;
+use crate::identity::Revocation;
 use kwitness_session::ClientRole;
 use kwitness_session::{Closer, Fault, Now, Session};
+
+/// The time for the responses that tell what became of the last writes of a removed user.
+const AFTER_REVOCATION: Duration = Duration::from_secs(1);
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Stop {
     Over,
+    /// The session has an errand, or the login at the broker is to be renewed.
+    Errand,
     /// The proxy is stopping, and this connection is needed to deliver the last events.
     EmitterOutlivesShutdown,
 }
@@ -38,6 +44,12 @@ pub(super) struct Relay {
     pub session: Session,
     /// Received from the client, and sent to it.
     pub bytes: (u64, u64),
+    pub has_broker: bool,
+    /// From then on, no request is forwarded until the login at the broker has been renewed.
+    pub renew_login_at: Option<Instant>,
+    /// Whether a request waits for that.
+    awaits_renewal: bool,
+    revocations: Vec<Revocation>,
     client: PeerSocket,
     broker: PeerSocket,
     cluster: Arc<Cluster>,
@@ -57,22 +69,27 @@ pub(super) struct Relay {
 type Wait = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 impl Relay {
+    /// It has no broker until [`Self::attach`].
     pub fn new(
         session: Session,
         mut client: Peer,
-        mut broker: Peer,
         cluster: Arc<Cluster>,
         shared: Arc<Shared>,
     ) -> Self {
         client.frames.charge_to(shared.budget.clone(), false);
-        broker.frames.charge_to(shared.budget.clone(), true);
+        let mut broker = PeerSocket::new(Peer::new(Box::new(tokio::io::empty())));
+        broker.is_readable = false;
         Self {
             session,
             bytes: (0, 0),
             client: PeerSocket::new(client),
-            broker: PeerSocket::new(broker),
+            broker,
+            has_broker: false,
+            renew_login_at: None,
+            awaits_renewal: false,
+            revocations: Vec::new(),
             cluster,
-            timer: Box::pin(tokio::time::sleep(std::time::Duration::ZERO)),
+            timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
             // A token of its own keeps this session off a lock that all would share.
             stopping: Some(Box::pin(shared.stopping.child_token().cancelled_owned())),
             room: None,
@@ -82,6 +99,26 @@ impl Relay {
             has_run: false,
             shared,
         }
+    }
+
+    pub fn attach(&mut self, mut broker: Peer) {
+        broker.frames.charge_to(self.shared.budget.clone(), true);
+        (self.broker, self.has_broker) = (PeerSocket::new(broker), true);
+    }
+
+    /// For use after [`Stop::Errand`], when nothing is in flight.
+    pub fn broker_stream(&mut self) -> &mut Stream {
+        &mut self.broker.peer.stream
+    }
+
+    pub fn end_on(&mut self, revocation: Revocation) {
+        self.revocations.push(revocation);
+    }
+
+    /// Ends the session after a failed errand, which may have left half a response unread.
+    pub fn give_up(&mut self, closer: Closer) {
+        self.broker.is_readable = false;
+        self.session.give_up(closer, clock::now());
     }
 
     /// From here on the connection serves the emitter alone, after the trail's last word on it.
@@ -111,6 +148,7 @@ impl Relay {
             self.session.close(Closer::Shutdown, deadline);
         }
         self.session.follow(&self.shared.rules.load());
+        self.poll_revocations(cx);
         loop {
             let mut has_moved = self.take_requests(cx);
             has_moved |= self.wait_for_keys(cx);
@@ -123,9 +161,32 @@ impl Relay {
             {
                 return Poll::Ready(Stop::Over);
             }
+            if self.has_errand() {
+                self.awaits_renewal = false;
+                return Poll::Ready(Stop::Errand);
+            }
             if !has_moved && !self.poll_timer(cx) {
                 return Poll::Pending;
             }
+        }
+    }
+
+    fn has_errand(&self) -> bool {
+        self.session.errand().is_some()
+            || self.awaits_renewal
+                && self.session.wants_request()
+                && self.session.is_broker_idle()
+                && self.broker.is_drained()
+    }
+
+    fn poll_revocations(&mut self, cx: &mut Context) {
+        let reason = self.revocations.iter_mut().find_map(|one| match one.as_mut().poll(cx) {
+            Poll::Ready(reason) => Some(reason),
+            Poll::Pending => None,
+        });
+        if let Some(reason) = reason {
+            self.revocations.clear();
+            self.session.close(Closer::Proxy(reason.into()), Instant::now() + AFTER_REVOCATION);
         }
     }
 
@@ -141,6 +202,10 @@ impl Relay {
                     }
                     if !self.shared.lets_pass(role) {
                         return self.wait_for_room(cx) || has_moved;
+                    }
+                    if self.renew_login_at.is_some_and(|due| due <= Instant::now()) {
+                        self.awaits_renewal = true;
+                        break;
                     }
                     self.bytes.0 += length as u64;
                     self.cluster.meters().received.increment(length as u64);

@@ -34,8 +34,10 @@ impl VirtualClusters {
             };
             let (path, wanted) = (format!("virtualClusters.{index}"), &new.virtual_clusters[index]);
             if let (Some(old), Some(new)) = (&mut config.target.tls, &wanted.target.tls)
-                && let (Some(served), Some(loaded)) =
-                    (&cluster.tls, &loaded_clusters.clusters[index].tls)
+                && let (Some(served), Some(loaded)) = (
+                    &cluster.identities.target_tls,
+                    &loaded_clusters.clusters[index].identities.target_tls,
+                )
                 && old != new
             {
                 served.take_over(loaded);
@@ -89,5 +91,5 @@ fn gateway_changes(old: &GatewayTls, new: &GatewayTls) -> Vec<&'static str> {
     keys_that_differ!(old, new:
         cert = "cert", key = "key", keystore = "keystore", password = "password",
         min_version = "minVersion", client_ca = "clientCa",
-        client_ca_password = "clientCaPassword", client_auth = "clientAuth")
+        client_ca_password = "clientCaPassword", client_auth = "clientAuth", crl = "crl")
 }

@@ -2,29 +2,33 @@
 //!
 //! A client on the bootstrap port gets any server that works. A client on a broker's port must get
 //! that broker, so the proxy needs the cluster's list of brokers, and asks for it when the list that
-//! it learned from traffic is missing or old. A listener that wants a SASL login does not answer the
-//! proxy. The client is then connected to a guess, which its session checks after the login.
+//! it learned from traffic is missing or old. Without `target.sasl`, a listener that wants a
+//! login does not answer the proxy. The client is then connected to a guess, which its session checks after the login.
 
 mod dialer;
 mod health;
 mod probe;
 mod race;
+mod versions;
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use kwitness_config::{Address, Limits, VirtualCluster};
 use kwitness_emitters::telemetry;
-use kwitness_events::BrokerLink;
-use rustls::ClientConfig;
+use kwitness_events::{BrokerLink, Timestamp};
+use kwitness_session::sasl::{Bearer, TokenInspector};
 
 pub(super) use self::dialer::tune;
 use self::dialer::{Dialer, Failure, Goal, Server};
 use self::health::Health;
 use self::probe::Connected;
+use self::versions::OfferedVersions;
 use super::Stream;
+use crate::identity::{Badge, Identities};
+use crate::kerberos::Tickets;
+use crate::login::Login;
 use crate::oauth::Tokens;
-use crate::tls::Renewable;
 use kwitness_session::GuessedBroker;
 use kwitness_session::Topology;
 
@@ -33,12 +37,17 @@ const JUST_LISTED: Duration = Duration::from_millis(500);
 /// Each refused question leaves a failed login in the broker's log, so they are kept rare.
 const AFTER_REFUSAL: Duration = Duration::from_secs(300);
 
+/// Shorter, since the cause may be an OAuth issuer that is down.
+const AFTER_FAILED_LOGIN: Duration = Duration::from_secs(30);
+
 /// One virtual cluster, as its connections share it.
 pub struct Cluster {
     pub name: Arc<str>,
     pub topology: Arc<Topology>,
     pub tokens: Arc<Tokens>,
-    pub(super) tls: Option<Arc<Renewable<ClientConfig>>>,
+    pub(super) tickets: Option<Tickets>,
+    pub(super) identities: Arc<Identities>,
+    versions: OfferedVersions,
     meters: OnceLock<Meters>,
     dialer: Arc<Dialer>,
     health: Health,
@@ -64,6 +73,15 @@ impl Meters {
 /// Picks the node ids that a port or a server name stands for.
 pub(super) type Wanted = Arc<dyn Fn(i32) -> bool + Send + Sync>;
 
+/// The broker that a client asked for.
+#[derive(Clone)]
+pub(super) enum Destination {
+    Any,
+    Node(Wanted),
+    /// The broker or bootstrap server with this host name, for `sni.keepBrokerNames`.
+    Host(String),
+}
+
 pub(super) struct Upstream {
     pub stream: Stream,
     pub link: BrokerLink,
@@ -77,6 +95,8 @@ pub enum Discovery {
     /// A broker answers ApiVersions but closes the connection on Metadata, as a SASL listener does
     /// before a login.
     Refused,
+    /// A broker answers, but the login of `target.sasl` failed for this reason.
+    LoginFailed(String),
     /// No server answered as a Kafka broker. The text gives each one's cause, and names TLS where
     /// `target.tls` does not fit the listener.
     Unreachable(String),
@@ -86,18 +106,23 @@ impl Cluster {
     pub(super) fn new(
         config: &VirtualCluster,
         limits: &Limits,
-        tls: Option<Arc<Renewable<ClientConfig>>>,
+        identities: Identities,
         tokens: Tokens,
+        tickets: Option<Tickets>,
     ) -> Self {
         let (name, topology): (Arc<str>, Arc<Topology>) =
             (config.name.as_str().into(), Arc::default());
         let bootstrap = config.target.bootstrap_servers.0.clone();
-        let dialer = Dialer::new(name.clone(), bootstrap, topology.clone(), tls.clone(), limits);
+        let identities = Arc::new(identities);
+        let dialer =
+            Dialer::new(name.clone(), bootstrap, topology.clone(), identities.clone(), limits);
         Self {
             name,
             topology,
             tokens: Arc::new(tokens),
-            tls,
+            tickets,
+            identities,
+            versions: OfferedVersions::default(),
             meters: OnceLock::new(),
             dialer,
             health: Health::default(),
@@ -119,6 +144,10 @@ impl Cluster {
         })
     }
 
+    pub fn own_login(&self) -> Option<&Login> {
+        self.identities.own_login.as_deref()
+    }
+
     /// False while `kwitness_cluster_reachable` is 0.
     pub fn is_reachable(&self) -> bool {
         self.health.is_reachable()
@@ -130,6 +159,30 @@ impl Cluster {
         self.dialer.reach(server, probe::Answers).await.map(drop).map_err(|failure| failure.reason)
     }
 
+    /// What the broker at `destination` offers. The proxy asks on a connection of its own, so nothing
+    /// of a client that has yet to log in reaches a broker.
+    pub(super) async fn offered_versions(&self, destination: &Destination) -> versions::Outcome {
+        let node_ids = match destination {
+            Destination::Any => Vec::new(),
+            Destination::Node(wanted) => {
+                self.topology.brokers(&**wanted).iter().map(|(id, _)| *id).collect()
+            }
+            Destination::Host(host) => {
+                self.servers_named(host).iter().filter_map(|server| server.node_id).collect()
+            }
+        };
+        let ask = async {
+            let mut failures = Vec::new();
+            let upstream = self.connect(destination, &Badge::default(), &mut failures).await;
+            let upstream = upstream
+                .ok_or_else(|| failures.pop().and_then(|link| link.reason).unwrap_or_default())?;
+            probe::versions(&self.dialer, upstream.stream).await.map(Arc::from)
+        };
+        self.versions
+            .of(node_ids.first().copied(), matches!(destination, Destination::Any), ask)
+            .await
+    }
+
     /// Has the proxy find out, in the background, whether any broker can be reached.
     pub(super) fn request_health_check(&self) {
         self.health.request_check(&self.dialer);
@@ -138,11 +191,14 @@ impl Cluster {
     /// Every attempt that fails is added to `failures`.
     pub(super) async fn connect(
         &self,
-        wanted: Option<Wanted>,
+        destination: &Destination,
+        badge: &Badge,
         failures: &mut Vec<BrokerLink>,
     ) -> Option<Upstream> {
-        let Some(wanted) = wanted else {
-            return self.connect_anywhere(failures).await.map(|(upstream, _)| upstream);
+        let wanted = match destination {
+            Destination::Any => return Some(self.connect_anywhere(badge, failures).await?.0),
+            Destination::Host(host) => return self.connect_to_host(host, badge, failures).await,
+            Destination::Node(wanted) => wanted,
         };
         let guess = |upstream, connected_to| Upstream {
             guess: Some(GuessedBroker { is_wanted: wanted.clone(), connected_to }),
@@ -150,17 +206,19 @@ impl Cluster {
         };
         let mut tried = None;
         if let ([(id, address)], true) =
-            (self.topology.brokers(&*wanted).as_slice(), self.topology.is_fresh(Instant::now()))
+            (self.topology.brokers(&**wanted).as_slice(), self.topology.is_fresh(Instant::now()))
         {
-            match self.dial(address, Some(*id), failures).await {
+            match self.dial(address, Some(*id), badge, failures).await {
                 Some(upstream) => return Some(upstream),
                 None => tried = Some(address.clone()),
             }
         }
         let is_listed = matches!(self.discover().await, Discovery::Listed);
-        let reason = match self.topology.brokers(&*wanted).as_slice() {
+        let reason = match self.topology.brokers(&**wanted).as_slice() {
             [(_, address)] if tried.as_ref() == Some(address) => return None,
-            [(id, address)] if is_listed => return self.dial(address, Some(*id), failures).await,
+            [(id, address)] if is_listed => {
+                return self.dial(address, Some(*id), badge, failures).await;
+            }
             [] if is_listed => "no live broker belongs to this address".to_owned(),
             [(first, _), (second, _), ..]
                 if is_listed || self.topology.is_fresh(Instant::now()) =>
@@ -174,12 +232,12 @@ impl Cluster {
             }
             last_known => {
                 if let [(id, address)] = last_known
-                    && let Some(upstream) = self.dial(address, Some(*id), failures).await
+                    && let Some(upstream) = self.dial(address, Some(*id), badge, failures).await
                 {
                     return Some(guess(upstream, address.clone()));
                 }
                 return self
-                    .connect_anywhere(failures)
+                    .connect_anywhere(badge, failures)
                     .await
                     .map(|(upstream, address)| guess(upstream, address));
             }
@@ -188,7 +246,7 @@ impl Cluster {
         None
     }
 
-    /// Asks the cluster for its brokers on a connection of the proxy's own, without a login.
+    /// Asks the cluster for its brokers on a connection of the proxy's own.
     pub async fn discover(&self) -> Discovery {
         let recently = Instant::now().checked_sub(JUST_LISTED);
         let mut last_failure = self.discovery.lock().await;
@@ -203,36 +261,86 @@ impl Cluster {
         {
             Some((_, probe::Listing::Listed)) => return Discovery::Listed,
             Some((_, probe::Listing::NeedsLogin)) => (Discovery::Refused, AFTER_REFUSAL),
+            Some((_, probe::Listing::LoginFailed(reason))) => {
+                crate::diagnostics::warn_rarely(format!("{}: target.sasl: {reason}", self.name));
+                (Discovery::LoginFailed(reason), AFTER_FAILED_LOGIN)
+            }
             None => (Discovery::Unreachable(Failure::describe_all(&failures)), JUST_LISTED),
         };
         *last_failure = Some((outcome.clone(), Instant::now() + pause));
         outcome
     }
 
+    /// Whether a broker or a bootstrap server has this host name, as far as is known.
+    pub(super) fn has_host(&self, host: &str) -> bool {
+        !self.servers_named(host).is_empty()
+    }
+
+    /// The brokers with this host name, or else the first such bootstrap server.
+    fn servers_named(&self, host: &str) -> Vec<Server> {
+        let is_named = |address: &Address| address.host.eq_ignore_ascii_case(host);
+        let brokers =
+            self.topology.brokers(|_| true).into_iter().filter(|(_, address)| is_named(address));
+        let mut servers: Vec<_> =
+            brokers.map(|(id, address)| Server { address, node_id: Some(id) }).collect();
+        if servers.is_empty() {
+            let bootstrap = self.dialer.bootstrap.iter().find(|address| is_named(address));
+            servers.extend(
+                bootstrap.map(|address| Server { address: address.clone(), node_id: None }),
+            );
+        }
+        servers
+    }
+
+    async fn connect_to_host(
+        &self,
+        host: &str,
+        badge: &Badge,
+        failures: &mut Vec<BrokerLink>,
+    ) -> Option<Upstream> {
+        let reason = match self.servers_named(host).as_slice() {
+            [only] => return self.dial(&only.address, only.node_id, badge, failures).await,
+            [] => format!("no live broker of {} is named {host}", self.name),
+            _ => format!(
+                "several brokers of {} are named {host}, so sni.keepBrokerNames cannot tell them apart",
+                self.name
+            ),
+        };
+        crate::diagnostics::warn_rarely(reason.clone());
+        failures.push(BrokerLink { broker_address: None, node_id: None, reason: Some(reason) });
+        None
+    }
+
     /// Tries the bootstrap servers, then the brokers that were live when last listed.
     async fn connect_anywhere(
         &self,
+        badge: &Badge,
         failures: &mut Vec<BrokerLink>,
     ) -> Option<(Upstream, Address)> {
         let mut failed = Vec::new();
-        let goal = Connected { must_answer: self.dialer.has_choice_of_servers() };
+        let goal =
+            Connected { badge: badge.clone(), must_answer: self.dialer.has_choice_of_servers() };
         let found = self.dialer.any_server(goal, &mut failed).await;
-        self.conclude(found, failed, failures).await
+        self.conclude(found, failed, badge, failures).await
     }
 
     async fn dial(
         &self,
         address: &Address,
         node_id: Option<i32>,
+        badge: &Badge,
         failures: &mut Vec<BrokerLink>,
     ) -> Option<Upstream> {
         let server = Server { address: address.clone(), node_id };
-        let (found, failed) =
-            match self.dialer.reach(server, Connected { must_answer: false }).await {
-                Ok(found) => (Some(found), Vec::new()),
-                Err(failure) => (None, vec![failure]),
-            };
-        Some(self.conclude(found, failed, failures).await?.0)
+        let (found, failed) = match self
+            .dialer
+            .reach(server, Connected { badge: badge.clone(), must_answer: false })
+            .await
+        {
+            Ok(found) => (Some(found), Vec::new()),
+            Err(failure) => (None, vec![failure]),
+        };
+        Some(self.conclude(found, failed, badge, failures).await?.0)
     }
 
     /// When no server answered the probe in time, one that took the connection may just be slow, and
@@ -241,6 +349,7 @@ impl Cluster {
         &self,
         mut found: Option<(Server, Stream)>,
         failed: Vec<Failure>,
+        badge: &Badge,
         failures: &mut Vec<BrokerLink>,
     ) -> Option<(Upstream, Address)> {
         if found.is_none() {
@@ -248,7 +357,9 @@ impl Cluster {
             if let Some(Failure { server, silent: Some(endpoint), .. }) =
                 failed.iter().find(|failure| failure.silent.is_some())
             {
-                let stream = Connected { must_answer: false }.attempt(&self.dialer, endpoint).await;
+                let stream = Connected { badge: badge.clone(), must_answer: false }
+                    .attempt(&self.dialer, endpoint)
+                    .await;
                 found = stream.ok().map(|stream| (server.clone(), stream));
             }
         }
@@ -256,5 +367,15 @@ impl Cluster {
             .extend(failed.into_iter().map(|failure| failure.server.link(Some(failure.reason))));
         let (server, stream) = found?;
         Some((Upstream { stream, link: server.link(None), guess: None }, server.address))
+    }
+}
+
+impl TokenInspector for Cluster {
+    fn inspect(&self, token: Option<&str>, now: Timestamp) -> Bearer {
+        self.tokens.inspect(token, now)
+    }
+
+    fn ticket_holder(&self, token: &[u8]) -> Option<String> {
+        self.tickets.as_ref()?.holder(token)
     }
 }

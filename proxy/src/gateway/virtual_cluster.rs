@@ -4,18 +4,25 @@ use std::sync::Arc;
 
 use kwitness_config::material::Fault;
 use kwitness_config::{Config, Error, Limits, Settings};
+use kwitness_session::sasl::Logins;
 use kwitness_session::{Advertiser, Setup};
 use rustls::ServerConfig;
 
 use super::Cluster;
+use crate::identity::Identities;
+use crate::kerberos::Tickets;
+use crate::login::Checker;
 use crate::oauth::Tokens;
-use crate::tls::{self, Renew, Renewable};
+use crate::renewal::{Renew, Renewable};
+use crate::tls;
 
 /// One gateway, and the cluster behind it.
 pub struct Gateway {
     pub cluster: Arc<Cluster>,
     pub config: Arc<kwitness_config::Gateway>,
     pub tls: Option<Arc<Renewable<ServerConfig>>>,
+    /// Present if the proxy checks logins itself.
+    pub checker: Option<Checker>,
 }
 
 impl Gateway {
@@ -23,7 +30,12 @@ impl Gateway {
     pub fn session_setup(&self, host: String, limits: Arc<Limits>) -> Setup {
         Setup {
             topology: self.cluster.topology.clone(),
-            tokens: self.cluster.tokens.clone(),
+            tokens: self.cluster.clone(),
+            logins: match &self.config.sasl {
+                Some(sasl) => Logins::Checked(sasl.mechanisms.clone()),
+                None if self.cluster.identities.logs_in_for_clients() => Logins::NotOffered,
+                None => Logins::Relayed,
+            },
             advertiser: Advertiser {
                 gateway: self.config.clone(),
                 host,
@@ -53,23 +65,38 @@ impl VirtualClusters {
                     )
                 }
             };
-            let target =
-                virtual_cluster.target.tls.as_ref().map(|config| tls::for_target(config, name));
-            let target = target.transpose().map_err(at("target.tls".into()))?;
+            let identities = Identities::load(virtual_cluster)
+                .map_err(|(section, fault)| at(format!("target.{section}"))(fault))?;
+            let tickets =
+                virtual_cluster.kerberos.as_ref().map(|config| Tickets::new(config, name));
+            let tickets = tickets.transpose().map_err(at("kerberos".into()))?;
             let tokens = Tokens::new(&virtual_cluster.oauth).map_err(at("oauth".into()))?;
-            let cluster = Arc::new(Cluster::new(virtual_cluster, &config.limits, target, tokens));
+            let cluster = Arc::new(Cluster::new(
+                virtual_cluster,
+                &config.limits,
+                identities,
+                tokens,
+                tickets,
+            ));
             for (index, gateway) in virtual_cluster.gateways.iter().enumerate() {
                 let endpoint = gateway
                     .sni
                     .as_ref()
+                    .filter(|sni| !sni.keep_broker_names)
                     .map_or(gateway.listen.to_string(), |sni| sni.bootstrap.0.clone());
                 let tls =
                     gateway.tls.as_ref().map(|config| tls::for_gateway(config, name, endpoint));
                 let tls = tls.transpose().map_err(at(format!("gateways.{index}.tls")))?;
+                let checker = gateway
+                    .sasl
+                    .as_ref()
+                    .map(|config| Checker::new(config, name, cluster.tokens.clone()));
+                let checker = checker.transpose().map_err(at(format!("gateways.{index}.sasl")))?;
                 all.gateways.push(Arc::new(Gateway {
                     cluster: cluster.clone(),
                     config: Arc::new(gateway.clone()),
                     tls,
+                    checker,
                 }));
             }
             all.clusters.push(cluster);
@@ -78,15 +105,19 @@ impl VirtualClusters {
     }
 
     pub fn renewables(&self) -> Vec<Arc<dyn Renew>> {
-        let targets =
-            self.clusters.iter().filter_map(|cluster| Some(cluster.tls.clone()? as Arc<dyn Renew>));
-        targets
-            .chain(
-                self.gateways
-                    .iter()
-                    .filter_map(|gateway| Some(gateway.tls.clone()? as Arc<dyn Renew>)),
-            )
-            .collect()
+        let mut all = Vec::new();
+        for cluster in &self.clusters {
+            all.extend(cluster.identities.renewables());
+            all.extend(
+                cluster.tickets.as_ref().map(|tickets| tickets.keytab.clone() as Arc<dyn Renew>),
+            );
+        }
+        for gateway in &self.gateways {
+            let users = gateway.checker.as_ref().and_then(|checker| checker.users.clone());
+            all.extend(gateway.tls.clone().map(|tls| tls as Arc<dyn Renew>));
+            all.extend(users.map(|users| users as Arc<dyn Renew>));
+        }
+        all
     }
 
     /// One warning for each certificate of the proxy's own that has expired.
@@ -94,10 +125,9 @@ impl VirtualClusters {
         let has_expired = |expiry: Option<i64>| {
             expiry.is_some_and(|expiry| expiry < kwitness_events::Timestamp::now().millis() / 1000)
         };
-        let targets = self
-            .clusters
-            .iter()
-            .filter(move |cluster| has_expired(cluster.tls.as_ref().and_then(|tls| tls.expiry())));
+        let targets = self.clusters.iter().filter(move |cluster| {
+            has_expired(cluster.identities.target_tls.as_ref().and_then(|tls| tls.expiry()))
+        });
         let gateways = self
             .gateways
             .iter()

@@ -7,6 +7,7 @@ mod signature;
 mod tests;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use kwitness_config::material::Fault;
 use kwitness_config::{OAuth, OpaqueTokens};
@@ -93,6 +94,13 @@ impl TokenInspector for Tokens {
                 .and_then(|keys| self.verify(token, &claims, keys, now).err()),
         }
     }
+}
+
+/// What is left of a verified JWT's life. One that is within the tolerated clock skew gets a second.
+pub fn time_to_expiry(token: &str, now: Timestamp) -> Duration {
+    let expiry =
+        json(token.split('.').nth(1).unwrap_or_default())["exp"].as_f64().unwrap_or_default();
+    Duration::from_secs_f64((expiry - now.micros() as f64 / 1e6).clamp(1.0, 1e9))
 }
 
 /// Of the header, only `alg`, `kid` and `crit` matter. Issuers add members of any type.

@@ -87,7 +87,7 @@ impl Server {
                 tokio::spawn(keys.clone().keep_fresh());
             }
         }
-        crate::tls::watch(virtual_clusters.renewables())?;
+        crate::renewal::watch(virtual_clusters.renewables())?;
         let listeners = gateway::bind_gateways(&virtual_clusters.gateways)?;
         let management =
             gateway::bind(&config.management.listen).context("key management.listen")?;

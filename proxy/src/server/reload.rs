@@ -17,6 +17,7 @@ use crate::plan::{Plan, build_emitters};
 impl Server {
     pub async fn reload(&mut self, source: &Source, registry: &Registry) {
         self.shared.bus.reopen();
+        self.plan.virtual_clusters.renewables().iter().for_each(|files| files.renew());
         let failed = |error: anyhow::Error| {
             let cause = format!("{error:#}");
             tracing::error!("the configuration stays as it was: {}", printable(&cause));
@@ -57,6 +58,14 @@ impl Server {
         )?;
 
         let mut in_force = with_reloadable(self.plan.config.clone(), &new.config);
+        if let Some(cluster) =
+            in_force.virtual_clusters.iter().find(|cluster| cluster.lends_rights_without_policy())
+        {
+            anyhow::bail!(
+                "until a restart the clients of {} share the proxy's rights, so its `authorization` must stay enforced",
+                cluster.name
+            );
+        }
         let mut changed = sections_that_differ(&self.plan.config, &in_force);
         changed.extend(self.plan.virtual_clusters.reload_tls(
             &mut in_force,

@@ -24,6 +24,10 @@ pub fn describe(der: &[u8]) -> Option<Certificate> {
     })
 }
 
+pub fn subject(der: &[u8]) -> Option<String> {
+    rfc2253(x509_parser::parse_x509_certificate(der).ok()?.1.subject())
+}
+
 fn alternative_name(name: &GeneralName) -> Option<String> {
     Some(match *name {
         GeneralName::DNSName(name) => format!("DNS:{name}"),

@@ -2,7 +2,6 @@
 
 mod certificate;
 mod name;
-mod renewal;
 
 use std::sync::Arc;
 
@@ -14,9 +13,9 @@ use rustls::{ClientConfig, ServerConfig};
 
 pub use kwitness_emitters::tls::{covers, explain, explain_handshake, host_names};
 
-pub use self::certificate::{describe, principal};
-use self::renewal::Loaded;
-pub use self::renewal::{Renew, Renewable, watch};
+pub use self::certificate::{describe, principal, subject};
+pub use self::name::rfc2253;
+use crate::renewal::{Loaded, Renewable};
 
 pub fn for_gateway(
     config: &GatewayTls,
@@ -24,14 +23,15 @@ pub fn for_gateway(
     endpoint: String,
 ) -> Result<Arc<Renewable<ServerConfig>>, Fault> {
     let (files, config) = (config.files().into_iter().map(Into::into).collect(), config.clone());
-    Renewable::new(cluster, endpoint, files, move || {
+    Renewable::new(cluster, (endpoint, "certificates"), files, move || {
         let (identity, mut ca_expiry) = (config.identity()?, None);
         let verifier = match config.client_auth() {
             ClientAuth::Off => WebPkiClientVerifier::no_client_auth(),
             auth => {
                 let cas = config.client_cas()?;
                 ca_expiry = Some(cas.expiry);
-                Arc::new(tls::ClientVerifier::new(cas, auth == ClientAuth::Required)?)
+                let revoked = tls::Revoked::new(&config.revocation_lists()?)?;
+                Arc::new(tls::ClientVerifier::new(cas, auth == ClientAuth::Required, revoked)?)
             }
         };
         let identity_expiry = Some(identity.chain.expiry);
@@ -51,7 +51,7 @@ pub fn for_target(
     cluster: &str,
 ) -> Result<Arc<Renewable<ClientConfig>>, Fault> {
     let (files, config) = (config.files().into_iter().map(Into::into).collect(), config.clone());
-    Renewable::new(cluster, "target".into(), files, move || {
+    Renewable::new(cluster, ("target".into(), "certificates"), files, move || {
         Ok(Loaded {
             config: outbound::tls_config(&config)?,
             identity_expiry: config.identity()?.map(|identity| identity.chain.expiry),

@@ -16,7 +16,7 @@ const KEYWORDS: [(&str, &str); 9] = [
     ("0.9.2342.19200300.100.1.25", "DC"),
 ];
 
-pub(super) fn rfc2253(name: &X509Name) -> Option<String> {
+pub fn rfc2253(name: &X509Name) -> Option<String> {
     let mut parts = Vec::new();
     for part in name.iter() {
         parts.push(part.iter().map(attribute).collect::<Option<Vec<_>>>()?.join("+"));

@@ -6,6 +6,11 @@ use kwitness_events::Timestamp;
 pub trait TokenInspector: Send + Sync {
     /// `token` is `None` when the client's message does not parse.
     fn inspect(&self, token: Option<&str>, now: Timestamp) -> Bearer;
+
+    /// The short name of the client in the first token of a GSSAPI login, if its ticket can be read.
+    fn ticket_holder(&self, _token: &[u8]) -> Option<String> {
+        None
+    }
 }
 
 /// What a token says. Until the broker accepts the token, it is only a claim.

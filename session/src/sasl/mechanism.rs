@@ -1,5 +1,7 @@
 //! What each mechanism's messages show: the name claimed, and when the exchange is complete.
 
+use super::aws;
+
 /// The broker's answer to a token.
 pub struct Reply<'a> {
     pub code: i16,
@@ -13,6 +15,7 @@ pub enum Mechanism {
     Scram,
     OAuth,
     Gssapi,
+    AwsIam,
     Opaque,
 }
 
@@ -20,9 +23,22 @@ pub enum Mechanism {
 #[derive(Debug, Default)]
 pub struct Claim {
     pub name: Option<String>,
-    /// The name is the id of a delegation token, not a user.
-    pub is_token: bool,
+    pub kind: NameKind,
     pub groups: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum NameKind {
+    #[default]
+    User,
+    DelegationToken,
+    AwsAccessKey,
+}
+
+impl Claim {
+    pub fn of_aws_key(id: Option<String>) -> Self {
+        Self { name: id, kind: NameKind::AwsAccessKey, groups: Vec::new() }
+    }
 }
 
 pub enum Step {
@@ -39,6 +55,7 @@ impl Mechanism {
             "SCRAM-SHA-256" | "SCRAM-SHA-512" => Self::Scram,
             "OAUTHBEARER" => Self::OAuth,
             "GSSAPI" => Self::Gssapi,
+            "AWS_MSK_IAM" => Self::AwsIam,
             _ => Self::Opaque,
         }
     }
@@ -49,6 +66,7 @@ impl Mechanism {
         let claim = match self {
             Self::Plain => plain(&message),
             Self::Scram => scram(&message),
+            Self::AwsIam => Some(Claim::of_aws_key(aws::key_in_json(&message))),
             Self::OAuth | Self::Gssapi | Self::Opaque => None,
         };
         claim.unwrap_or_default()
@@ -57,7 +75,7 @@ impl Mechanism {
     /// What it means that the broker answered the `number`th token with code 0.
     pub fn step(self, number: usize, reply: &Reply) -> Step {
         let is_complete = match self {
-            Self::Plain => true,
+            Self::Plain | Self::AwsIam => true,
             Self::Scram => number == 2 && reply.bytes.starts_with(b"v="),
             Self::OAuth if !reply.bytes.is_empty() => return Step::Rejected,
             Self::OAuth => true,
@@ -89,7 +107,10 @@ fn scram(message: &str) -> Option<Claim> {
     let token_flag = parts.filter_map(|part| part.strip_prefix("tokenauth=")).last();
     Some(Claim {
         name: Some(name),
-        is_token: token_flag.is_some_and(|flag| flag.eq_ignore_ascii_case("true")),
+        kind: match token_flag.is_some_and(|flag| flag.eq_ignore_ascii_case("true")) {
+            true => NameKind::DelegationToken,
+            false => NameKind::User,
+        },
         groups: Vec::new(),
     })
 }

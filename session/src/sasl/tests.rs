@@ -51,7 +51,7 @@ fn scram_is_proven_only_by_the_second_answer() {
         name(step(&mut first("n,a=bob,m=x,n=bob,r=1"), "n,,n=admin,r=1", 58, "")),
         Err(Some("bob".into()))
     );
-    assert_eq!(name(first("n,,n=bob,r=1").fail("left")), Err(Some("bob".into())));
+    assert_eq!(name(first("n,,n=bob,r=1").fail("left", None)), Err(Some("bob".into())));
 
     let by_token =
         step(&mut first("n,,n=id7,r=1,tokenauth=false,tokenauth=TRUE"), "c=biws", 0, "v=x");
@@ -80,7 +80,7 @@ fn an_oauth_refusal_has_code_zero_and_counts_once() {
         login
     };
     assert_eq!(step(&mut rejected(), "\x01", 58, ""), None);
-    assert_eq!(rejected().fail("left"), None);
+    assert_eq!(rejected().fail("left", None), None);
     assert_eq!(
         name(step(&mut rejected(), "n,,\x01auth=Bearer new\x01\x01", 0, "")),
         Ok(Some("new".into()))

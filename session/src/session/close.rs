@@ -48,6 +48,14 @@ impl Session {
         self.give_up_on_broker();
     }
 
+    /// Ends the session at once, for a caller that cannot do its errand or use its broker. The
+    /// responses that are ready still go to the client.
+    pub fn give_up(&mut self, closer: Closer, now: Now) {
+        self.cx.now = now;
+        self.close_within(closer, AFTER_VIOLATION);
+        self.give_up_on_broker();
+    }
+
     /// `None` until the session begins to close.
     pub fn closer(&self) -> Option<&Closer> {
         self.lifecycle.closer()

@@ -1,6 +1,7 @@
 //! [`Session`] coordinates the parts of one connection. It owns them, and decides in which order they
-//! see a frame: `request.rs` for the client's frames, `response.rs` for the broker's, and `close.rs`
-//! for the end. The parts do not know the session, or each other's state.
+//! see a frame: `request.rs` for the client's frames, `response.rs` for the broker's, `own_login.rs` for
+//! logins that the proxy answers, and `close.rs` for the end.
+//! The parts do not know the session, or each other's state.
 //!
 //! Invariants:
 //! - A frame is judged whole before any byte of it is put in an outbox.
@@ -9,6 +10,7 @@
 //! - Every forwarded request is accounted for: by its response, or else as of unknown outcome.
 
 mod close;
+mod own_login;
 mod request;
 mod response;
 #[cfg(test)]
@@ -20,6 +22,8 @@ use std::time::Instant;
 use kwitness_config::Limits;
 use kwitness_protocol::Outbox;
 
+pub use self::own_login::Errand;
+use self::own_login::OwnLogin;
 use crate::auditors::changes::{ChangeAuditor, ConfigSnapshot};
 use crate::auditors::deletions::Deletions;
 use crate::authenticator::Authenticator;
@@ -33,7 +37,7 @@ use crate::membership::Memberships;
 use crate::recorder::{ClientRole, Recorder};
 use crate::routing::{Advertiser, GuessedBroker, Router};
 use crate::rules::Rules;
-use crate::sasl::TokenInspector;
+use crate::sasl::{Logins, TokenInspector};
 use crate::time::Now;
 use crate::topic_names::TopicNames;
 use crate::topology::Topology;
@@ -42,6 +46,7 @@ use crate::topology::Topology;
 pub struct Setup {
     pub topology: Arc<Topology>,
     pub tokens: Arc<dyn TokenInspector>,
+    pub logins: Logins,
     pub advertiser: Advertiser,
     pub limits: Arc<Limits>,
 }
@@ -51,6 +56,8 @@ pub struct Session {
     lifecycle: Lifecycle,
     in_flight: InFlight,
     authenticator: Authenticator,
+    /// Present when the proxy checks logins itself.
+    own_login: Option<Box<OwnLogin>>,
     /// Present when the virtual cluster has a policy.
     enforcer: Option<Box<Enforcer>>,
     changes: ChangeAuditor,
@@ -66,15 +73,18 @@ pub struct Session {
 }
 
 impl Session {
-    /// The session takes no request until it is told that it is [`Self::connected`].
+    /// Unless the proxy checks its login, the session takes no request until it is told that it is
+    /// [`Self::connected`].
     pub fn new(setup: Setup, recorder: Recorder, now: Now) -> Self {
-        let Setup { topology, tokens, advertiser, limits } = setup;
+        let Setup { topology, tokens, logins, advertiser, limits } = setup;
+        let own_login = matches!(logins, Logins::Checked(_)).then(Box::default);
         Self {
             enforcer: Enforcer::of(&recorder),
             cx: Context { recorder, names: TopicNames::new(topology.clone()), now },
-            lifecycle: Lifecycle::Connecting,
+            lifecycle: if own_login.is_some() { Lifecycle::Serving } else { Lifecycle::Connecting },
+            own_login,
             in_flight: InFlight::default(),
-            authenticator: Authenticator::new(tokens, topology.clone()),
+            authenticator: Authenticator::new(logins, tokens, topology.clone()),
             changes: ChangeAuditor::new(Memberships::new(topology.members.clone())),
             snapshot: None,
             deletions: Deletions::default(),
@@ -120,6 +130,11 @@ impl Session {
     /// Whether a login waits for the issuer's keys. Call [`Self::keys_refreshed`] once they are fetched.
     pub fn awaits_keys(&self) -> bool {
         self.lifecycle.awaited() == Some(Awaited::SigningKeys)
+    }
+
+    /// Whether the broker owes no response, so that the caller may use the connection for a moment.
+    pub fn is_broker_idle(&self) -> bool {
+        !self.in_flight.awaits_response() && self.in_flight.to_broker.is_empty()
     }
 
     /// The role of the latest request, which its response shares.

@@ -10,6 +10,7 @@ use kwitness_protocol::{Draft, Field, PREFIX, RequestHeader, View, code, key};
 use uuid::Uuid;
 
 use super::Session;
+use super::own_login::AFTER_REFUSED_LOGIN;
 use crate::api::{self, entries};
 use crate::api_versions;
 use crate::auditors::changes::ConfigSnapshot;
@@ -24,14 +25,13 @@ use crate::in_flight::{Purpose, Relayed, RequestKind};
 use crate::internal_request::InternalRequest;
 use crate::lifecycle::{Awaited, Closer};
 use crate::recorder::ClientRole;
+use crate::sasl::Logins;
 use crate::time::Now;
 
 /// With its headers, a response of this size fits a buffer of 1 MiB.
 const TIGHT_FETCH: i64 = 960 << 10;
 /// Every event of a session repeats the client's software and version, so their length is bounded.
 const MAX_SOFTWARE: usize = 128;
-/// The time for a client to read why its login was refused.
-const AFTER_REFUSED_LOGIN: Duration = Duration::from_secs(1);
 /// The time for the responses to the requests before a denied write with acks=0.
 const AFTER_DENIED_WRITE: Duration = Duration::from_secs(5);
 
@@ -58,7 +58,10 @@ impl Session {
     fn judge(&mut self, frame: Bytes, may_wait: bool) {
         self.role = ClientRole::Client;
         if self.authenticator.is_bare_token(&frame) {
-            return self.bare_token(frame, may_wait);
+            return match self.own_login {
+                Some(_) => self.check_bare_token(frame),
+                None => self.bare_token(frame, may_wait),
+            };
         }
         if let Err(fault) = self.parse_and_admit(&frame, may_wait) {
             self.violation(Party::Client, fault, self.cx.now);
@@ -75,6 +78,12 @@ impl Session {
             return Ok(());
         }
         let call = Call::of(&header)?;
+        if self.own_login.is_some()
+            && !call.is_part_of_login()
+            && !self.is_admitted_by_own_login(call)
+        {
+            return Ok(());
+        }
         let mut admit = || {
             let (header, body) = header.split(call.request_layout.is_flexible())?;
             let request = Request { call, frame, header, body };
@@ -92,12 +101,20 @@ impl Session {
         if call.key() == key::SASL_HANDSHAKE && self.authenticator.is_logged_in() {
             self.limits.restart(self.cx.now.instant);
         }
-        let verdict = if call.key() == key::API_VERSIONS {
+        let is_answered_here = if call.key() == key::API_VERSIONS {
             self.note_software(view);
             relayed.kind = RequestKind::Ordinary;
-            LoginVerdict::Forward
+            self.own_login.is_some() && !self.authenticator.is_logged_in()
         } else {
-            self.authenticator.request(&mut self.cx, call, view, may_wait)
+            self.authenticator.logins != Logins::Relayed
+        };
+        if is_answered_here {
+            self.answer_login_request(request, view, relayed);
+            return Ok(());
+        }
+        let verdict = match call.key() {
+            key::API_VERSIONS => LoginVerdict::Forward,
+            _ => self.authenticator.request(&mut self.cx, call, view, may_wait),
         };
         match verdict {
             LoginVerdict::Forward => self.forward(relayed, request.frame),
@@ -224,7 +241,7 @@ impl Session {
     }
 
     /// Answers a request in the broker's place.
-    fn respond_locally(&mut self, relayed: Relayed, response: &Draft) {
+    pub(super) fn respond_locally(&mut self, relayed: Relayed, response: &Draft) {
         let (call, expects_response) = (relayed.call, relayed.expects_response());
         if let Some(details) = relayed.details {
             let body = expects_response.then(|| response.to_bytes());

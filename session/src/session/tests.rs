@@ -37,6 +37,7 @@ fn connect(yaml: &str) -> Rig {
     let rules = Arc::new(Rules::load(&config, &document, None, emitters).unwrap());
     let gateway = Arc::new(config.virtual_clusters[0].gateways[0].clone());
     let setup = Setup {
+        logins: Default::default(),
         topology: Arc::default(),
         tokens: Arc::new(NoTokens),
         advertiser: Advertiser { gateway, host: "proxy".into(), warn: drop },

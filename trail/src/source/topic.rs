@@ -2,12 +2,13 @@
 //! starts. The consumer joins no group and commits no offsets.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, bail};
-use kwitness_emitters::kafka::{DEFAULT_TOPIC, check_property};
+use kwitness_emitters::kafka::{DEFAULT_TOPIC, Oidc, check_mechanism, check_property};
 use kwitness_events::{Stamp, Timestamp};
+use rdkafka::client::OAuthToken;
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::BorrowedMessage;
@@ -38,23 +39,39 @@ impl std::fmt::Debug for Topic {
     }
 }
 
-/// The latest connection error that librdkafka reported.
+/// What librdkafka calls back.
 #[derive(Default)]
-pub(super) struct LastError(Mutex<Option<String>>);
+pub(super) struct Callbacks {
+    last_error: Mutex<Option<String>>,
+    oidc: Oidc,
+    first_token: OnceLock<Result<(), String>>,
+}
 
-impl ConsumerContext for LastError {}
+impl ConsumerContext for Callbacks {}
 
-impl ClientContext for LastError {
+impl ClientContext for Callbacks {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(
+        &self,
+        _: Option<&str>,
+    ) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        let token = self.oidc.token();
+        self.first_token.get_or_init(|| token.as_ref().map(drop).map_err(Clone::clone));
+        Ok(token?)
+    }
+
     fn error(&self, error: KafkaError, reason: &str) {
-        if let (Ok(mut latest), false) =
-            (self.0.lock(), error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown))
-        {
+        if let (Ok(mut latest), false) = (
+            self.last_error.lock(),
+            error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown),
+        ) {
             *latest = Some(reason.into());
         }
     }
 }
 
-pub(super) type Reader = BaseConsumer<LastError>;
+pub(super) type Reader = BaseConsumer<Callbacks>;
 /// The offsets of each partition.
 pub(super) type Ranges = HashMap<i32, std::ops::Range<i64>>;
 
@@ -65,6 +82,7 @@ impl Topic {
             return Err(format!("`kafka://{text}` is not kafka://HOST:PORT/TOPIC"));
         }
         properties.iter().try_for_each(|(key, value)| check_property(key, value))?;
+        check_mechanism(&properties.iter().cloned().collect())?;
         Ok(Self { servers: servers.into(), name: name.into(), properties: properties.into() })
     }
 
@@ -128,7 +146,22 @@ impl Topic {
             .set("bootstrap.servers", &self.servers)
             .set("enable.auto.commit", "false")
             .set("enable.partition.eof", "true");
-        Ok(config.set("auto.offset.reset", "earliest").create_with_context(LastError::default())?)
+        let (oidc, config) = Oidc::take_from(config.set("auto.offset.reset", "earliest"))
+            .map_err(anyhow::Error::msg)?;
+        let reader: Reader =
+            config.create_with_context(Callbacks { oidc, ..Callbacks::default() })?;
+        // librdkafka asks for a token only while the consumer is polled.
+        let (callbacks, began) = (reader.context(), Instant::now());
+        while callbacks.oidc.is_used()
+            && callbacks.first_token.get().is_none()
+            && began.elapsed() < BROKER_TIMEOUT
+        {
+            reader.poll(Duration::from_millis(5));
+        }
+        if let Some(Err(cause)) = callbacks.first_token.get() {
+            bail!("{cause}");
+        }
+        Ok(reader)
     }
 
     pub(super) fn ranges(&self, reader: &Reader) -> anyhow::Result<Ranges> {
@@ -200,6 +233,6 @@ impl Topic {
 fn explain(reader: &Reader, error: KafkaError) -> anyhow::Error {
     // librdkafka delivers its error callbacks only while the consumer is polled.
     (0..20).for_each(|_| drop(reader.poll(Duration::from_millis(5))));
-    let last_error = reader.context().0.lock().ok().and_then(|mut latest| latest.take());
+    let last_error = reader.context().last_error.lock().ok().and_then(|mut latest| latest.take());
     last_error.map_or(error.into(), |reason| anyhow!(reason))
 }

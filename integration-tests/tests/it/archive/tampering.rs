@@ -114,7 +114,10 @@ fn a_period_is_verified_up_to_its_edges_and_no_further() {
     fs::write(&files[0], b"damaged").unwrap();
     fs::remove_file(files.last().unwrap()).unwrap();
     let report = site.run(&format!("verify --key key.pub {PERIOD}"));
-    assert!(report.contains("goes on after the period") && !report.contains("1 to"), "{report}");
+    assert!(
+        report.contains("goes on after the period") && !report.contains("events 1 to"),
+        "{report}"
+    );
     assert!(files.iter().filter(is_in_period).count() > 2);
     for file in files.iter().filter(is_in_period) {
         fs::remove_dir_all(site.copy().join("_index")).unwrap();

@@ -21,7 +21,6 @@ use kwitness_config::{Address, Limits};
 use kwitness_emitters::telemetry;
 use kwitness_events::BrokerLink;
 use parking_lot::Mutex;
-use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
@@ -32,7 +31,8 @@ use super::race::first_success;
 use crate::diagnostics::warn_rarely;
 use crate::gateway::Stream;
 use crate::gateway::read_ahead::ReadAhead;
-use crate::tls::{self, Renewable};
+use crate::identity::{Badge, Identities};
+use crate::tls;
 use kwitness_session::Topology;
 
 /// For this long after it answered, an endpoint gets clients without another probe.
@@ -88,7 +88,7 @@ pub(super) enum Problem {
 }
 
 impl Problem {
-    fn reason(&self) -> &str {
+    pub fn reason(&self) -> &str {
         let (Self::NotConnected(reason) | Self::Silent(reason) | Self::Failed(reason)) = self;
         reason
     }
@@ -113,7 +113,7 @@ impl Failure {
 }
 
 /// What is wanted of an endpoint. An attempt ends by itself, within a few times `connectTimeout`.
-pub(super) trait Goal: Copy + Send + Sync + 'static {
+pub(super) trait Goal: Clone + Send + Sync + 'static {
     type Output: Send + 'static;
 
     fn attempt(
@@ -126,9 +126,9 @@ pub(super) trait Goal: Copy + Send + Sync + 'static {
 pub(super) struct Dialer {
     pub cluster: Arc<str>,
     pub topology: Arc<Topology>,
-    pub tls: Option<Arc<Renewable<ClientConfig>>>,
+    pub identities: Arc<Identities>,
     pub limits: Limits,
-    bootstrap: Vec<Address>,
+    pub bootstrap: Vec<Address>,
     /// The index of the bootstrap server that won the last race.
     preferred: AtomicUsize,
     /// Whether the last race was won by a broker that is not a bootstrap server.
@@ -142,13 +142,13 @@ impl Dialer {
         cluster: Arc<str>,
         bootstrap: Vec<Address>,
         topology: Arc<Topology>,
-        tls: Option<Arc<Renewable<ClientConfig>>>,
+        identities: Arc<Identities>,
         limits: &Limits,
     ) -> Arc<Self> {
         Arc::new(Self {
             cluster,
             topology,
-            tls,
+            identities,
             limits: limits.clone(),
             bootstrap,
             preferred: AtomicUsize::new(0),
@@ -194,7 +194,7 @@ impl Dialer {
         }
         for servers in [first, second] {
             let attempts = servers.into_iter().map(|server| {
-                let dialer = self.clone();
+                let (dialer, goal) = (self.clone(), goal.clone());
                 async move { dialer.reach(server, goal).await }
             });
             if let Some((server, output)) = first_success(attempts.collect(), failures).await {
@@ -246,7 +246,7 @@ impl Dialer {
         }
         let attempts = sockets.into_iter().map(|socket| {
             let endpoint = Endpoint { host: address.host.clone(), socket, has_siblings };
-            self.clone().try_endpoint(endpoint, goal)
+            self.clone().try_endpoint(endpoint, goal.clone())
         });
         let mut problems = Vec::new();
         if let Some(output) = first_success(attempts.collect(), &mut problems).await {
@@ -284,17 +284,22 @@ impl Dialer {
         Err((endpoint, problem))
     }
 
-    /// Connects as `target.tls` says.
-    pub async fn open(&self, endpoint: &Endpoint) -> Result<Stream, Problem> {
+    /// Connects as `target.tls` says, with the certificate of `badge` if it has one.
+    pub async fn open(&self, endpoint: &Endpoint, badge: &Badge) -> Result<Stream, Problem> {
         let socket = self.open_tcp(endpoint).await?;
-        let Some(config) = &self.tls else { return Ok(Box::new(socket)) };
+        let config =
+            badge.tls.clone().map_or_else(|| self.identities.own_tls(), |tls| Ok(Some(tls)));
+        let Some(config) = config.map_err(Problem::Failed)? else { return Ok(Box::new(socket)) };
         let name = ServerName::try_from(endpoint.host.clone()).map_err(|_| {
             Problem::Failed("its host name is not one that a TLS certificate can hold".into())
         })?;
-        let handshake = TlsConnector::from(config.current()).connect(name, ReadAhead::new(socket));
+        let handshake = TlsConnector::from(config).connect(name, ReadAhead::new(socket));
         let patience = self.limits.connect_timeout.0;
         match timeout(patience, handshake).await {
-            Ok(Ok(stream)) => Ok(Box::new(stream)),
+            Ok(Ok(stream)) if has_subject_of_server(badge, stream.get_ref().1) => Err(Problem::Failed(
+"the client has the subject of the broker's own certificate; list it under clientIdentity.certificate.neverIssue".into(),
+)),
+Ok(Ok(stream)) => Ok(Box::new(stream)),
             Ok(Err(error)) => Err(Problem::Failed(tls::explain_handshake(&error, "broker"))),
             Err(_) => Err(Problem::Failed(format!("no TLS handshake within {patience:?}"))),
         }
@@ -309,6 +314,15 @@ impl Dialer {
             .and_then(|socket| tune(&socket, &self.limits).map(|()| socket))
             .map_err(|error| Problem::NotConnected(error.to_string()))
     }
+}
+
+/// Brokers are commonly super users under the subjects of their own certificates.
+fn has_subject_of_server(badge: &Badge, connection: &rustls::ClientConnection) -> bool {
+    let of_server = || tls::subject(connection.peer_certificates()?.first()?);
+    badge
+        .subject
+        .as_ref()
+        .is_some_and(|own| of_server().is_some_and(|other| other.eq_ignore_ascii_case(own)))
 }
 
 #[cfg(test)]

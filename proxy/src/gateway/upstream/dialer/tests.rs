@@ -31,8 +31,9 @@ async fn the_sick_addresses_of_a_name_are_passed_over() {
     // Far longer than the test may take, so waiting for the silent address would fail it.
     let limits = Limits { connect_timeout: Interval::seconds(3600), ..Limits::default() };
     let name = Address { host: "kafka.test".into(), port: 9092 };
-    let dialer = Dialer::new("test".into(), vec![name.clone()], Arc::default(), None, &limits);
-    let goal = Connected { must_answer: false };
+    let dialer =
+        Dialer::new("test".into(), vec![name.clone()], Arc::default(), Arc::default(), &limits);
+    let goal = Connected { badge: Default::default(), must_answer: false };
     let reached = dialer.reach_one_of(&name, vec![silent, closes, healthy], goal);
     let mut stream = timeout(Duration::from_secs(120), reached).await.unwrap().ok().unwrap();
     stream.write_all(&[0, 0, 0, 8, 0, 18, 0, 0, 0, 0, 0, 1]).await.unwrap();

@@ -1,6 +1,6 @@
-//! Picks up renewed certificates. Open connections keep what they started with.
+//! Picks up changed files: certificates, keytabs, users and credentials.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 const POLL: Duration = Duration::from_secs(1);
 
-pub(super) struct Loaded<T> {
+pub struct Loaded<T> {
     pub config: T,
     pub identity_expiry: Option<i64>,
     pub ca_expiry: Option<i64>,
@@ -19,11 +19,14 @@ pub(super) struct Loaded<T> {
 
 type Load<T> = Arc<dyn Fn() -> Result<Loaded<T>, Fault> + Send + Sync>;
 
-/// A TLS configuration that follows its files.
+/// A value, such as a TLS configuration, that follows its files.
 pub struct Renewable<T> {
     current: ArcSwap<T>,
     cluster: String,
     endpoint: String,
+    /// What the files hold, for messages.
+    contents: &'static str,
+    renewed: tokio::sync::watch::Sender<()>,
     state: Mutex<State<T>>,
 }
 
@@ -40,9 +43,29 @@ pub trait Renew: Send + Sync {
 }
 
 impl<T> Renewable<T> {
-    pub(super) fn new(
+    /// For one file that holds no certificate. `key` is the configuration key that names it.
+    pub fn of_file(
         cluster: &str,
-        endpoint: String,
+        (key, contents): (&'static str, &'static str),
+        path: &Path,
+        load: impl Fn(&Path) -> Result<T, String> + Send + Sync + 'static,
+    ) -> Result<Arc<Self>, Fault> {
+        let (name, path) = (path.display().to_string(), path.to_owned());
+        Self::new(cluster, (name, contents), vec![path.clone()], move || {
+            let config = load(&path).map_err(|cause| Fault { key, cause })?;
+            Ok(Loaded { config, identity_expiry: None, ca_expiry: None })
+        })
+    }
+
+    /// Returns once the value is such that `holds`.
+    pub async fn until(self: Arc<Self>, holds: impl Fn(&T) -> bool) {
+        let mut renewed = self.renewed.subscribe();
+        while !holds(&self.current()) && renewed.changed().await.is_ok() {}
+    }
+
+    pub fn new(
+        cluster: &str,
+        (endpoint, contents): (String, &'static str),
         files: Vec<PathBuf>,
         load: impl Fn() -> Result<Loaded<T>, Fault> + Send + Sync + 'static,
     ) -> Result<Arc<Self>, Fault> {
@@ -51,7 +74,14 @@ impl<T> Renewable<T> {
         let expiries = [identity_expiry, ca_expiry];
         let state = Mutex::new(State { load: Arc::new(load), files, tried, expiries });
         let current = ArcSwap::from_pointee(config);
-        Ok(Arc::new(Self { current, cluster: cluster.into(), endpoint, state }))
+        Ok(Arc::new(Self {
+            current,
+            cluster: cluster.into(),
+            endpoint,
+            contents,
+            renewed: Default::default(),
+            state,
+        }))
     }
 
     /// For a reload: serves what `newer` has loaded, and follows its files from now on.
@@ -83,18 +113,21 @@ impl<T: Send + Sync> Renew for Renewable<T> {
                     self.current.store(Arc::new(loaded.config));
                     state.expiries = [loaded.identity_expiry, loaded.ca_expiry];
                     tracing::info!(
-                        "{} {}: the renewed certificates are in use",
+                        "{} {}: the renewed {} are in use",
                         self.cluster,
-                        self.endpoint
+                        self.endpoint,
+                        self.contents
                     );
+                    self.renewed.send_replace(());
                 }
                 // A certificate and its key are seldom replaced in the same instant.
                 Err(fault) => {
                     telemetry::key_reload_errors().increment(1);
                     tracing::warn!(
-                        "{} {}: the old certificates stay in use: {fault}",
+                        "{} {}: the old {} stay in use: {fault}",
                         self.cluster,
-                        self.endpoint
+                        self.endpoint,
+                        self.contents
                     );
                 }
             }

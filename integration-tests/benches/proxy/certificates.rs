@@ -1,0 +1,43 @@
+//! The CPU for a new mutual-TLS connection, with an issued certificate and with the proxy's own.
+
+use kwitness_integration_tests::kafka::{Kafka, Listener};
+use kwitness_integration_tests::pki::{self, CA};
+use kwitness_integration_tests::process::cpu_seconds;
+use kwitness_integration_tests::proxy::{Launch, Proxy};
+use kwitness_integration_tests::raw::metadata;
+
+const CONNECTIONS: usize = 400;
+
+pub fn run(kafka: &Kafka, rounds: usize) {
+    let launch = || Launch::new(&kafka.bootstrap(Listener::Mtls)).tls("clientCa: ca.pem");
+    let (shared, issuing) = (launch(), launch());
+    CA.client("proxy").write(&shared.path("own.pem"));
+    CA.write(&issuing.path("issuer.pem"));
+    let proxies = [
+        shared.cluster("target.tls", "{ca: ca.pem, cert: own.pem}").start(),
+        (issuing.cluster("target.tls", "{ca: ca.pem}"))
+            .cluster("target.clientIdentity", "{certificate: {caCert: issuer.pem}}")
+            .start(),
+    ];
+    let clients: Vec<_> = (0..20).map(|number| CA.client(&format!("client-{number}"))).collect();
+    let micros_each = |proxy: &Proxy| {
+        let before = cpu_seconds(proxy.pid());
+        for client in clients.iter().cycle().take(CONNECTIONS) {
+            pki::connect(&proxy.address(), "localhost", Some(client))
+                .unwrap()
+                .call(12, &metadata(&[]));
+        }
+        (cpu_seconds(proxy.pid()) - before) * 1e6 / CONNECTIONS as f64
+    };
+    // The first round issues the certificates.
+    let mut results: Vec<_> = (0..=rounds).map(|_| proxies.each_ref().map(micros_each)).collect();
+    results.remove(0);
+    results.sort_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])));
+    let [low, [shared, issued], high] = [0, rounds / 2, rounds - 1].map(|index| results[index]);
+    println!(
+        "\nA new connection: {shared:.0} µs with the proxy's certificate, and {:.2} ({:.2}-{:.2}) times that with an issued one",
+        issued / shared,
+        low[1] / low[0],
+        high[1] / high[0]
+    );
+}
