@@ -346,7 +346,8 @@ fn the_brokers_decisions_are_those_on_what_the_policy_let_it_see() {
     connect("mallory").call(6, &fetch.clone().with_replica_id(0.into()));
     connect("bob").call(13, &fetch);
 
-    let by_broker = proxy.stop().with("decidedBy", "broker");
+    let by_broker =
+        proxy.stop().with("decidedBy", "broker").with("mechanism", serde_json::Value::Null);
     assert_eq!(by_broker.with("clientId", "admin").texts("resourceType"), ["Topic"]);
     assert_fields!(by_broker.with("clientId", "mallory").only(), {"event": "OperationDenied", "op": "CLUSTER_ACTION"});
     assert_fields!(by_broker.with("clientId", "bob").only(), {"event": "OperationDenied", "topicId": secret.id.to_string()});

@@ -312,7 +312,7 @@ fn check_offline_refuses_kafka_properties_that_cannot_work() {
     for (properties, cause) in [
         (format!("{sasl}, sasl.mechanism: GSSAPI"), "lacks the SASL mechanism GSSAPI"),
         (format!("{sasl}, sasl.mechanisms: AWS_MSK_IAM"), "lacks the SASL mechanism AWS_MSK_IAM"),
-        (format!("{sasl}, sasl.mechanism: OAUTHBEARER"), "lacks the SASL mechanism OAUTHBEARER"),
+        (format!("{sasl}, sasl.mechanism: OAUTHBEARER"), "needs sasl.oauthbearer.method=oidc"),
         (sasl.into(), "GSSAPI, which is the default"),
         (format!("{sasl}, sasl.mechanism: PLAIN"), "sasl.username and sasl.password must be set"),
         ("security.protocol: ssl, ssl.ca.location: missing.pem".into(), "ssl.ca.location"),

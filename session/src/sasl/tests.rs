@@ -61,7 +61,7 @@ fn scram_is_proven_only_by_the_second_answer() {
 
 #[test]
 fn an_unknown_mechanism_succeeds_without_a_name_once_a_request_is_served() {
-    let mut login = opened("AWS_MSK_IAM");
+    let mut login = opened("CUSTOM");
     assert_eq!(step(&mut login, "\0alice\0pw", 0, ""), None);
     assert_eq!(name(login.served()), Ok(None));
 }

@@ -129,7 +129,14 @@ fn flag_facts(help: &str) -> Facts {
 fn the_schemas_have_only_grown() {
     for name in ["config", "events"] {
         let new = serde_json::from_str(&run(&mut kwitness(&["schema", name]))).unwrap();
-        assert_only_additions(&schema_facts(&old_schema(name)), &schema_facts(&new));
+        let (mut old, new) = (schema_facts(&old_schema(name)), schema_facts(&new));
+        // A configuration may come to require nothing where it required keys. An event may not.
+        let is_relaxed = |fact: &str| {
+            fact.split_once(" requires ")
+                .is_some_and(|(path, _)| new.contains(&format!("{path} requires {{}}")))
+        };
+        old.retain(|fact| name != "config" || !is_relaxed(fact));
+        assert_only_additions(&old, &new);
     }
 }
 

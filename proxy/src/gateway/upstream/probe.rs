@@ -74,7 +74,13 @@ impl Goal for ListBrokers {
     type Output = Listing;
 
     async fn attempt(self, dialer: &Dialer, endpoint: &Endpoint) -> Result<Listing, Problem> {
-        let mut stream = dialer.open(endpoint, &Badge::default()).await?;
+        let mut stream = match dialer.open(endpoint, &Badge::default()).await {
+            // Asking once more finds out whether the listener disagrees with `target.tls`.
+            Err(Problem::Failed(reason)) => {
+                return Answers.attempt(dialer, endpoint).await.and(Err(Problem::Failed(reason)));
+            }
+            opened => opened?,
+        };
         if let Some(login) = &dialer.identities.own_login
             && let Err(reason) = login.log_in(&mut stream, dialer.limits.connect_timeout.0).await
         {
