@@ -37,7 +37,7 @@ pub use name::FileName;
 pub use parallel::{cores, in_order};
 pub use read::{LineSink, Order, Selected, TextTest, Wanted};
 pub use retention::RetentionMark;
-pub use rows::{Column, Table};
+pub use rows::{Column, LineTable, Table};
 pub use seq_set::SeqSet;
 pub use snapshot::{ArchiveFile, Snapshot};
 pub use store::{Location, S3Settings, Store, is_archive};

@@ -19,6 +19,7 @@ fn example(kind: Kind) -> Body {
     let lineage = Lineage { journal_id: Some(Uuid::from_u128(3)), run: Some(2) };
     match kind {
         Kind::ProxyStartup => Body::ProxyStartup(ProxyStartup {
+            may_omit: Vec::new(),
             current_time_millis: NOON.millis(),
             host_name: "host-1".into(),
             version: "0.1.0".into(),
@@ -73,6 +74,7 @@ fn example(kind: Kind) -> Body {
             peer_ip: Some("10.1.2.3".into()),
         }),
         Kind::ConfigReload => Body::ConfigReload(ConfigReload {
+            may_omit: Vec::new(),
             outcome: ReloadOutcome::Success,
             path: Some("kwitness.yaml".into()),
             config_digest: Some("9f86".into()),

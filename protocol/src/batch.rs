@@ -83,3 +83,18 @@ fn read(bytes: &[u8]) -> Result<Batch> {
         _ => Err(Malformed::BatchHeader),
     }
 }
+
+/// The lowest and the highest timestamp that the header of the first batch gives, in milliseconds.
+pub fn timestamps(bytes: &[u8]) -> Option<(i64, i64)> {
+    const LOG_APPEND_TIME: u8 = 0x08;
+    /// The base timestamp of such a batch is when its tombstones may be removed.
+    const DELETE_HORIZON: u8 = 0x40;
+    let at = |start: usize| Some(i64::from_be_bytes(*bytes.get(start..)?.first_chunk()?));
+    let (first, last) = match bytes.get(16)? {
+        1 => (at(18)?, at(18)?),
+        2 if bytes.get(22)? & (LOG_APPEND_TIME | DELETE_HORIZON) != 0 => (at(35)?, at(35)?),
+        2 => (at(27)?, at(35)?),
+        _ => return None,
+    };
+    (last >= 0).then_some((first.clamp(0, last), last))
+}

@@ -37,6 +37,10 @@ impl<'a> Draft<'a> {
         Self { layout, base: None, changes: Vec::new() }
     }
 
+    pub fn layout(&self) -> &'static Layout {
+        self.layout
+    }
+
     /// Like every setter, it does nothing where this version lacks the field.
     pub fn set(self, name: Field, value: Value<'a>) -> Self {
         self.change(name, Change::One(value))

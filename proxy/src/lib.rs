@@ -3,6 +3,7 @@
 //! A binary with an emitter of its own calls [`main`] with a larger registry; see
 //! `examples/custom_emitter.rs`.
 
+mod admin;
 mod cli;
 mod clock;
 mod diagnostics;
@@ -13,6 +14,7 @@ mod login;
 mod management;
 mod oauth;
 mod plan;
+mod reconcile;
 mod renewal;
 mod server;
 mod simulator;

@@ -4,9 +4,10 @@ use bytes::{Buf, Bytes};
 use kwitness_config::Mechanism;
 use kwitness_events::Event;
 
+use crate::errand::Errand;
 use crate::recorder::Recorder;
 use crate::sasl::Verdict;
-use crate::session::{Errand, Session, Setup};
+use crate::session::{Session, Setup};
 use crate::time::Now;
 
 pub struct InMemory {

@@ -111,6 +111,37 @@ impl Rules {
         self.config.enabled && [wanted, Condition::OnDenyAndAllow].contains(&self.config.condition)
     }
 
+    /// For `mayOmit` in the events of the process.
+    pub fn may_omit(&self) -> Vec<String> {
+        const NEEDED: [&str; 9] = [
+            "principal",
+            "op",
+            "resourceType",
+            "resourceName",
+            "topicName",
+            "partition",
+            "offsets",
+            "outcome",
+            "decidedBy",
+        ];
+        let is_needed =
+            |path: &String| NEEDED.contains(&path.split('.').next().unwrap_or_default());
+        let hides = |rule: &AuditRule| rule.level == Level::None || rule.omit.iter().any(is_needed);
+        let is_omitted = |kind: &Kind| {
+            *kind == Kind::OperationAllowed && !self.records_decision(true)
+                || self
+                    .config
+                    .rules
+                    .iter()
+                    .any(|rule| hides(rule) && any(&rule.events, |own| own == kind))
+        };
+        [Kind::OperationAllowed, Kind::Write]
+            .into_iter()
+            .filter(is_omitted)
+            .map(|kind| kind.name().into())
+            .collect()
+    }
+
     pub fn offsets_window(&self) -> Duration {
         if self.is_strict() { Duration::ZERO } else { self.config.coalesce.offsets.0 }
     }

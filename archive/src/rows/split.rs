@@ -4,53 +4,45 @@
 //! hand. Any other line is parsed with serde, and is then rendered to see whether its cells give it
 //! back.
 
-use std::borrow::Cow;
-
-use kwitness_events::chain::{self, Digest};
+use kwitness_events::chain;
 use kwitness_events::{Timestamp, write_json};
 use serde_json::{Map, Value};
 use smallvec::SmallVec;
 
+use super::cells::{Cell, Cells};
 use super::column::{Column, Kind};
 use super::render::{OTHER_FIELD, Prev, Renderer};
-use super::table::{NULL, TableBuilder};
+use super::table::{NULL, Table, TableBuilder};
 use crate::time::{TIMES, TimeCodec};
-
-#[derive(Debug, PartialEq)]
-pub(crate) enum Cell<'a> {
-    Int(i64),
-    Text(Cow<'a, [u8]>),
-    Ranges(SmallVec<[(i64, i64); 1]>),
-    Digest(Digest),
-}
-
-/// The cells of one row that are not null.
-#[derive(Debug)]
-pub(crate) struct Cells<'a>(pub Vec<(Column, Cell<'a>)>);
-
-impl<'a> Cells<'a> {
-    pub fn get(&self, column: Column) -> Option<&Cell<'a>> {
-        self.0.iter().find(|(own, _)| *own == column).map(|(_, cell)| cell)
-    }
-
-    pub fn int(&self, column: Column) -> Option<i64> {
-        if let Cell::Int(value) = self.get(column)? { Some(*value) } else { None }
-    }
-
-    pub fn text(&self, column: Column) -> Option<&[u8]> {
-        if let Cell::Text(text) = self.get(column)? { Some(text) } else { None }
-    }
-
-    /// Stores the whole line. The other cells stay, for engines to filter on.
-    pub fn make_verbatim(&mut self, line: &'a [u8]) {
-        self.0.retain(|(column, _)| !matches!(column, Column::FieldOrder | Column::Verbatim));
-        self.0.push((Column::Verbatim, Cell::Text(line.into())));
-    }
-}
 
 #[derive(Default)]
 pub(crate) struct Splitter {
     times: TimeCodec,
+}
+
+/// Gathers lines from any source in a table, so that one piece of code can add up all of them.
+#[derive(Default)]
+pub struct LineTable {
+    splitter: Splitter,
+    builder: TableBuilder,
+}
+
+impl LineTable {
+    /// Keeps only `columns` of the line, and ignores a line that is not a JSON object.
+    pub fn push(&mut self, line: &[u8], columns: &[Column]) {
+        if let Some(mut cells) = self.splitter.split(line) {
+            cells.0.retain(|(column, _)| columns.contains(column));
+            self.builder.push(&cells);
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.builder.table.rows
+    }
+
+    pub fn take(&mut self) -> Table {
+        std::mem::take(&mut self.builder).table
+    }
 }
 
 impl Splitter {

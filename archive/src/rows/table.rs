@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
+use super::cells::{Cell, Cells};
 use super::column::{Column, Kind};
-use super::split::{Cell, Cells};
 
 /// Stands for null in a column of numbers. A field with this value is stored in `verbatim`.
 pub(crate) const NULL: i64 = i64::MIN;

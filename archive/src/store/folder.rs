@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Context;
 use bytes::Bytes;
 
-use super::{Backend, Gone, Listed, Unavailable};
+use super::backend::{Backend, Gone, Listed, Unavailable};
 
 /// Files are written here, and then get their name.
 const STAGING: &str = "_tmp";

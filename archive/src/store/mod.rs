@@ -1,5 +1,6 @@
 //! Where an archive's files are: in a folder or in a bucket. Paths are relative to the archive.
 
+mod backend;
 mod folder;
 mod s3;
 
@@ -9,6 +10,8 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
+use self::backend::Backend;
+pub(crate) use self::backend::{Gone, Listed, Unavailable};
 use self::folder::Folder;
 pub use self::folder::is_archive;
 use self::s3::Bucket;
@@ -63,52 +66,6 @@ pub struct Store {
     location: Location,
     backend: Box<dyn Backend>,
 }
-
-/// One file in a listing.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Listed {
-    pub path: String,
-    /// Present where the listing gives it for free.
-    pub size: Option<u64>,
-}
-
-trait Backend: Send + Sync {
-    /// The files in and below a folder, or in the whole archive if `folder` is empty.
-    fn list(&self, folder: &str) -> anyhow::Result<Vec<Listed>>;
-    fn size(&self, path: &str) -> anyhow::Result<u64>;
-    fn read(&self, path: &str, range: Option<Range<u64>>) -> anyhow::Result<Bytes>;
-    /// Returns once the whole file is durable. It never replaces a file. A name ends with the hash of
-    /// the contents, so if the file exists, the work is done.
-    fn create(&self, path: &str, bytes: Bytes) -> anyhow::Result<()>;
-    /// A file that is gone already is no error.
-    fn delete(&self, path: &str) -> anyhow::Result<()>;
-    /// Removes what killed writers have left behind.
-    fn tidy(&self) {}
-}
-
-/// The error for a file that does not exist. Compaction may have replaced it.
-#[derive(Debug)]
-pub(crate) struct Gone;
-
-impl fmt::Display for Gone {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("it does not exist")
-    }
-}
-
-impl std::error::Error for Gone {}
-
-/// The error for a file that cannot be fetched at the moment, which says nothing about its contents.
-#[derive(Debug)]
-pub(crate) struct Unavailable(pub String);
-
-impl fmt::Display for Unavailable {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Unavailable {}
 
 impl Store {
     /// Touches neither the disk nor the network.

@@ -14,7 +14,7 @@ use object_store::{
 };
 use tokio::runtime::Runtime;
 
-use super::{Backend, Gone, Listed, Unavailable};
+use super::backend::{Backend, Gone, Listed, Unavailable};
 
 /// How to reach a bucket. What is not set here comes from the `AWS_*` environment variables.
 #[derive(Clone, Default)]

@@ -43,6 +43,7 @@ impl Bus {
         });
         let now = Timestamp::now();
         let mut startup = ProxyStartup {
+            may_omit: Vec::new(),
             current_time_millis: now.millis(),
             host_name: String::new(),
             version: String::new(),

@@ -27,6 +27,10 @@ fields! {
         pub previous_last_seq: Option<u64>,
         /// How that process ended.
         pub previous_shutdown: Option<Ending>,
+        /// Of `OperationAllowed` and `Write`, the events that `audit.condition` or `audit.rules` can
+        /// leave out or cut short. `kwitness access` and `kwitness reconcile` depend on them.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub may_omit: Vec<String>,
     }
 
     /// A process's place among those that have used one journal.
@@ -75,6 +79,9 @@ fields! {
         pub needs_restart: Vec<String>,
         /// Why the file was rejected.
         pub reason: Option<String>,
+        /// As in `ProxyStartup`, for the configuration that was accepted.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub may_omit: Vec<String>,
     }
 
     pub struct ManagementRequest {

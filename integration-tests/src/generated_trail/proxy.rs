@@ -91,6 +91,7 @@ impl Proxy {
 
     fn announce(&mut self, previous: Option<(uuid::Uuid, u64, Ending)>) {
         let startup = ProxyStartup {
+            may_omit: Vec::new(),
             current_time_millis: self.started / 1000,
             host_name: self.process.instance_name.clone().unwrap_or_default(),
             version: env!("CARGO_PKG_VERSION").into(),

@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod alerts;
 mod archive;
 mod bad_input;
@@ -39,6 +40,7 @@ mod own_login;
 mod policy;
 mod promises;
 mod query;
+mod reconcile;
 mod reload;
 mod routing;
 mod rules;

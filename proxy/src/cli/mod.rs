@@ -3,6 +3,7 @@
 //! To add a command, write a module with its `Args` and its function. Then add a variant to
 //! `Command` below, and its arm in [`main`].
 
+mod access;
 mod archive;
 mod check;
 mod config_args;
@@ -10,6 +11,8 @@ mod demo;
 mod output;
 mod progress;
 mod query;
+mod reconcile;
+mod review_args;
 mod run;
 mod runtime;
 mod trail_args;
@@ -59,6 +62,10 @@ enum Command {
     Verify(verify::Args),
     /// Search an audit trail for who did what
     Query(query::Args),
+    /// List the rights that each principal used, or the ACLs that nobody used
+    Access(access::Args),
+    /// Find records and consumers that went round the proxy
+    Reconcile(reconcile::Args),
     /// Import a trail into a Parquet archive, or compact one
     #[command(subcommand)]
     Archive(archive::Command),
@@ -86,6 +93,8 @@ pub fn main(registry: Registry) -> ExitCode {
         Command::Run(args) => run::run(args, &registry),
         Command::Keygen { path } => verify::keygen(&path),
         Command::Query(args) => query::query(args),
+        Command::Access(args) => access::access(args),
+        Command::Reconcile(args) => reconcile::reconcile(args),
         Command::Archive(command) => archive::archive(command),
         Command::User(command) => user::user(command),
         Command::Completions { shell } => completions(shell),

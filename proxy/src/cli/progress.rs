@@ -46,6 +46,14 @@ impl Progress {
         self.bar.set_position(events);
     }
 
+    /// For a read that goes by tables.
+    pub fn follow(&self, events: u64, total: Option<u64>) -> std::ops::ControlFlow<()> {
+        if events > 0 {
+            self.set(events, total);
+        }
+        std::ops::ControlFlow::Continue(())
+    }
+
     /// Removes it from the screen for good.
     pub fn clear(&self) {
         self.bar.finish_and_clear();

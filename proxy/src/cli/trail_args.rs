@@ -62,7 +62,7 @@ pub(super) fn check_period(
     }
 }
 
-fn read_properties(path: &Path) -> Result<Vec<(String, String)>, Usage> {
+pub(super) fn read_properties(path: &Path) -> Result<Vec<(String, String)>, Usage> {
     let text = std::fs::read_to_string(path)
         .map_err(|error| Usage(format!("cannot read {}: {error}", path.display())))?;
     let lines = text

@@ -183,6 +183,39 @@ impl Cluster {
             .await
     }
 
+    /// For a command that reads the cluster. It has no gateway, and so takes no client's connection.
+    pub fn of_target(config: &VirtualCluster) -> Result<Self, String> {
+        let identities = Identities::load(config).map_err(|(_, fault)| fault.cause)?;
+        let tokens = Tokens::new(&config.oauth).map_err(|fault| fault.cause)?;
+        Ok(Self::new(config, &Limits::default(), identities, tokens, None))
+    }
+
+    /// A connection with the proxy's own identity, to this broker or to any, and when its login is due
+    /// to be renewed.
+    pub async fn open_own(
+        &self,
+        broker: Option<&Address>,
+    ) -> Result<(Stream, Option<Instant>), String> {
+        let (badge, mut failures) = (Badge::default(), Vec::new());
+        let upstream = match broker {
+            Some(address) => self.dial(address, None, &badge, &mut failures).await,
+            None => self.connect(&Destination::Any, &badge, &mut failures).await,
+        };
+        let describe = |link: BrokerLink| {
+            format!(
+                "{}: {}",
+                link.broker_address.unwrap_or_default(),
+                link.reason.unwrap_or_default()
+            )
+        };
+        let mut stream = upstream
+            .ok_or_else(|| failures.into_iter().map(describe).collect::<Vec<_>>().join("; "))?
+            .stream;
+        let Some(login) = self.own_login() else { return Ok((stream, None)) };
+        let granted = login.log_in(&mut stream, self.dialer.limits.connect_timeout.0).await?;
+        Ok((stream, granted.renew_at))
+    }
+
     /// Has the proxy find out, in the background, whether any broker can be reached.
     pub(super) fn request_health_check(&self) {
         self.health.request_check(&self.dialer);

@@ -26,7 +26,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, SignatureScheme};
 use x509_parser::prelude::FromDer;
 
-use super::{ANONYMOUS, Badge};
+use super::badge::{ANONYMOUS, Badge};
 use crate::renewal::{Loaded, Renewable};
 use crate::tls;
 

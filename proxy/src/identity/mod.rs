@@ -2,6 +2,7 @@
 //!
 //! The proxy's own login and certificate reach a client's connection only through `shared`.
 
+mod badge;
 mod credentials;
 mod issuer;
 
@@ -12,13 +13,12 @@ use kwitness_config::material::Fault;
 use kwitness_config::{Target, VirtualCluster};
 use rustls::ClientConfig;
 
+pub use self::badge::{ANONYMOUS, Badge};
 use self::credentials::Credentials;
 use self::issuer::{Issuer, Subject};
 use crate::login::Login;
 use crate::renewal::{Renew, Renewable};
 use crate::tls;
-
-pub const ANONYMOUS: &str = "User:ANONYMOUS";
 
 /// The identities of one virtual cluster.
 #[derive(Default)]
@@ -45,17 +45,6 @@ pub struct Proof<'a> {
     pub principal: Option<&'a str>,
     /// In DER, if the principal comes from this certificate's subject.
     pub certificate: Option<&'a [u8]>,
-}
-
-/// How the proxy connects to a broker for one client.
-#[derive(Clone, Default)]
-pub struct Badge {
-    /// In place of the one for the proxy's own connections.
-    pub tls: Option<Arc<ClientConfig>>,
-    /// The subject of the certificate in `tls`.
-    pub subject: Option<String>,
-    pub login: Option<Arc<Login>>,
-    pub principal: Option<String>,
 }
 
 /// Ends when a session loses its right to go on, and gives the reason.

@@ -54,6 +54,7 @@ impl Server {
             Bus::start(options, build_emitters(plan.emitters.iter(), &plan.context)?, |startup| {
                 (startup.host_name, startup.version, startup.config_digest) =
                     (host_name(), VERSION.into(), plan.digest.clone());
+                startup.may_omit = plan.rules.may_omit();
                 report_crash(startup);
             })?;
 

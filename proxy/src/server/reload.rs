@@ -23,6 +23,7 @@ impl Server {
             tracing::error!("the configuration stays as it was: {}", printable(&cause));
             let (changed, needs_restart, reason) = (Vec::new(), Vec::new(), Some(cause));
             ConfigReload {
+                may_omit: Vec::new(),
                 outcome: ReloadOutcome::Failure,
                 path: None,
                 config_digest: None,
@@ -105,6 +106,7 @@ impl Server {
         self.plan.config = in_force;
         self.readiness.follow(&self.plan);
         Ok(ConfigReload {
+            may_omit: self.plan.rules.may_omit(),
             outcome: ReloadOutcome::Success,
             path: None,
             config_digest: Some(new.digest),

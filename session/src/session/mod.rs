@@ -22,13 +22,12 @@ use std::time::Instant;
 use kwitness_config::Limits;
 use kwitness_protocol::Outbox;
 
-pub use self::own_login::Errand;
-use self::own_login::OwnLogin;
 use crate::auditors::changes::{ChangeAuditor, ConfigSnapshot};
 use crate::auditors::deletions::Deletions;
 use crate::authenticator::Authenticator;
 use crate::context::Context;
 use crate::enforcement::Enforcer;
+use crate::errand::OwnLogin;
 use crate::in_flight::{InFlight, Purpose};
 use crate::internal_request::InternalRequest;
 use crate::lifecycle::{Awaited, Lifecycle};

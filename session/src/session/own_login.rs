@@ -15,6 +15,7 @@ use super::Session;
 use crate::api_versions::{self, VersionRange};
 use crate::authenticator::LoginStage;
 use crate::call::{Call, Request};
+use crate::errand::Errand;
 use crate::in_flight::Relayed;
 use crate::lifecycle::{Awaited, Closer, Lifecycle};
 use crate::sasl::{Logins, Verdict};
@@ -22,25 +23,6 @@ use crate::time::Now;
 
 /// The time for a client to read why its login was refused.
 pub(super) const AFTER_REFUSED_LOGIN: Duration = Duration::from_secs(1);
-
-/// What a session needs from its caller before it can go on.
-#[derive(Clone)]
-pub enum Errand {
-    /// What the broker offers, for [`Session::answer_api_versions`].
-    ApiVersions,
-    /// A verdict on a token, for [`Session::answer_token`].
-    Token { mechanism: Mechanism, token: Bytes },
-    /// A connection to a broker, and then [`Session::connected`].
-    Connect,
-}
-
-/// The state of a session whose logins the proxy checks.
-#[derive(Default)]
-pub(super) struct OwnLogin {
-    mechanism: Option<Mechanism>,
-    /// With the request that waits for it, which a token without a header lacks.
-    errand: Option<(Errand, Option<Relayed>)>,
-}
 
 impl Session {
     pub fn errand(&self) -> Option<Errand> {

@@ -3,6 +3,7 @@
 //! This module only formats. Code that wants the events themselves uses [`crate::rows`].
 
 mod event_output;
+mod sheet;
 mod summary_output;
 
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ use kwitness_events::Timestamp;
 use uuid::Uuid;
 
 pub use self::event_output::Style;
+pub use self::sheet::sheet;
 pub use crate::filter::{Filter, Peer};
 pub use crate::rows::{Outcome, Remarks};
 use crate::rows::{Row, RowSink, Scan, Sorter, Summary};

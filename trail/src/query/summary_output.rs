@@ -2,11 +2,11 @@
 
 use std::io::{self, Write};
 
-use kwitness_events::format::write_word;
 use kwitness_events::{Fields, write_json};
 use serde_json::json;
 
 use super::event_output::{Style, csv_cell};
+use super::sheet::write_table;
 use crate::rows::SummaryRow;
 
 /// The most offset ranges that one row of a table shows.
@@ -104,27 +104,4 @@ fn write_json_row(group: &SummaryRow, out: &mut Vec<u8>) {
     }
     write_json(&row, out);
     out.push(b'\n');
-}
-
-/// Columns that are empty in every row are left out.
-fn write_table(rows: Vec<[String; COLUMNS]>, out: &mut Vec<u8>) {
-    let shown: Vec<_> = (0..COLUMNS)
-        .filter(|&column| rows.len() == 1 || rows[1..].iter().any(|row| !row[column].is_empty()))
-        .collect();
-    let word = |text: &str| {
-        let mut word = Vec::new();
-        write_word(text, &mut word);
-        String::from_utf8_lossy(&word).into_owned()
-    };
-    let rows: Vec<Vec<_>> =
-        rows.iter().map(|row| shown.iter().map(|&column| word(&row[column])).collect()).collect();
-    let widths: Vec<_> = (0..shown.len())
-        .map(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60))
-        .collect();
-    for row in rows {
-        let line: String =
-            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        out.extend_from_slice(line.trim_end().as_bytes());
-        out.push(b'\n');
-    }
 }

@@ -31,11 +31,17 @@ mod row;
 mod scan;
 mod sorter;
 mod summary;
+mod tables;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod topic_ids;
+mod totals;
 
 pub use self::row::{Row, RowSink};
 pub use self::scan::{Outcome, Remarks, Scan};
 pub(crate) use self::sorter::Sorter;
 pub use self::summary::{Summary, SummaryRow};
+pub use self::tables::{Survey, Tables, Watch};
+pub use self::timeline::{Lapse, LapseKind, Timeline};
+pub use self::totals::{By, Groups, Totals, totals_by, without_port};

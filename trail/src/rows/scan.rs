@@ -20,6 +20,7 @@ use uuid::Uuid;
 use super::coverage::Coverage;
 use super::pseudonym_check::PseudonymCheck;
 use super::sorter::Sorter;
+use super::timeline::Timeline;
 use super::topic_ids::TopicIds;
 use super::{Row, RowSink};
 use crate::filter::{Filter, Matcher};
@@ -31,6 +32,8 @@ pub struct Scan<R> {
     filter: Filter,
     matcher: Matcher,
     coverage: Coverage,
+    /// Present if it was asked for, since it costs time for every event.
+    pub(super) timeline: Option<Timeline>,
     topics: TopicIds,
     pseudonyms: PseudonymCheck,
     sink: R,
@@ -74,6 +77,7 @@ impl<R: RowSink> Scan<R> {
     pub fn new(filter: Filter, sink: R) -> Self {
         Self {
             coverage: Coverage::new(filter.since, filter.until),
+            timeline: None,
             topics: TopicIds::new(Vec::new()),
             pseudonyms: PseudonymCheck::new(&filter),
             matcher: Matcher::new(filter.clone()),
@@ -232,6 +236,7 @@ impl<R: RowSink> Scan<R> {
             None
         };
         let fields = fields.as_ref();
+        self.timeline.iter_mut().for_each(|timeline| timeline.see(header, line));
         self.has_read_event = true;
         let is_new = self.is_sole_archive || self.coverage.see(header, fields);
         if let Some(fields) = fields.filter(|_| is_new) {
@@ -310,11 +315,15 @@ impl<R: RowSink> Sink for Scan<R> {
             self.has_read_event = true;
             self.coverage.see_file(file.name.process, &file.entry);
             self.pseudonyms.see_file(&file.entry);
+            self.timeline
+                .iter_mut()
+                .for_each(|timeline| timeline.see_file(file.name.process, &file.entry));
             for line in file.entry.context.iter().map(String::as_bytes) {
                 Header::with(line, |header| {
                     let fields = header.fields(line)?;
                     self.topics.see_change(&fields);
                     self.coverage.learn_from(header, Some(&fields));
+                    self.timeline.iter_mut().for_each(|timeline| timeline.see(header, line));
                     Some(())
                 });
             }

@@ -37,6 +37,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use kwitness_archive::{Location, is_archive};
 
+pub(crate) use self::archive::introduce;
 pub use self::archive::open_archive;
 use self::extract::Contents;
 pub use self::sink::{Notice, Sink, Skipped};

@@ -86,7 +86,7 @@ impl Topic {
         Ok(Self { servers: servers.into(), name: name.into(), properties: properties.into() })
     }
 
-    pub(super) fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         &self.name
     }
 

@@ -90,6 +90,7 @@ impl Author {
             self.writer.last_digest(),
         );
         self.emit(Body::ProxyStartup(ProxyStartup {
+            may_omit: Vec::new(),
             current_time_millis: 0,
             host_name: "h".into(),
             version: "0".into(),
