@@ -3,6 +3,7 @@
 # kubectl apply -k deploy/kubernetes
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
+# Add reconcile.yaml to check every hour that nobody went round the proxy.
 resources: [manifests.yaml]
 configMapGenerator:
   - {name: kwitness, files: [kwitness.yaml]}

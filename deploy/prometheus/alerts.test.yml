@@ -337,3 +337,24 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: A renewed certificate, JWKS, keytab or file of users or logins could not be loaded, so the old one stayed in use
+
+  - interval: 1m
+    input_series:
+      - series: 'kube_job_status_failed{job_name="kwitness-reconcile-1"}'
+        values: 0+0x10 1+0x10
+      - series: 'kube_cronjob_status_last_successful_time{cronjob="kwitness-reconcile"}'
+        values: 0+0x200
+    alert_rule_test:
+      - {alertname: KwitnessReconcileFailing, eval_time: 10m}
+      - alertname: KwitnessReconcileFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, job_name: kwitness-reconcile-1}
+            exp_annotations:
+              summary: Someone went round the proxy, or that could not be checked; the log of the reconcile job says which
+      - alertname: KwitnessReconcileFailing
+        eval_time: 190m
+        exp_alerts:
+          - exp_labels: {severity: critical, cronjob: kwitness-reconcile}
+            exp_annotations:
+              summary: Someone went round the proxy, or that could not be checked; the log of the reconcile job says which

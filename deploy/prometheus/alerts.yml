@@ -157,3 +157,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A renewed certificate, JWKS, keytab or file of users or logins could not be loaded, so the old one stayed in use
+
+      - alert: KwitnessReconcileFailing
+        expr: >
+          kube_job_status_failed{job_name=~"kwitness-reconcile-.*"} > 0
+          or time() - kube_cronjob_status_last_successful_time{cronjob="kwitness-reconcile"} > 3 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: Someone went round the proxy, or that could not be checked; the log of the reconcile job says which

@@ -136,13 +136,17 @@ impl Usage {
             };
             match (event, by) {
                 ("ClientAccept", _) => {
-                    drop(usage.proxy_addresses.insert(without_port(local).into()))
+                    usage.proxy_addresses.insert(without_port(local).into());
                 }
-                ("OperationDenied", "broker") => drop(evidence.denied_by_broker.insert(right)),
+                ("OperationDenied", "broker") => {
+                    evidence.denied_by_broker.insert(right);
+                }
                 ("OperationDenied", _) => {
                     evidence.denied_by_policy.extend(dry_run.is_empty().then_some(right))
                 }
-                ("OperationAllowed", "proxy") => drop(evidence.allowed_by_policy.insert(right)),
+                ("OperationAllowed", "proxy") => {
+                    evidence.allowed_by_policy.insert(right);
+                }
                 ("AdminChange", _)
                     if (action, outcome, validate_only) != ("createTopic", "success", "") => {}
                 _ if principal.is_empty() => evidence.without_principal += totals.count,

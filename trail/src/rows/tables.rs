@@ -115,7 +115,9 @@ impl Tables<'_> {
                     Vec::new()
                 }) {
                     scan.sink_mut().take(result);
-                    lines.iter().for_each(|line| drop(scan.line(line.as_bytes())));
+                    for line in &lines {
+                        let _ = scan.line(line.as_bytes());
+                    }
                 }
                 if scan.sink_mut().failure.is_some() {
                     ControlFlow::Break(())
