@@ -31,6 +31,30 @@
       <version>1.7.36</version>
     </dependency>
   </dependencies>
+  <profiles>
+    <!-- The tests run Connect and MirrorMaker from this version. -->
+    <profile>
+      <id>connect</id>
+      <activation>
+        <property>
+          <name>kafka.version</name>
+          <value>3.9.2</value>
+        </property>
+      </activation>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.kafka</groupId>
+          <artifactId>connect-file</artifactId>
+          <version>${kafka.version}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.kafka</groupId>
+          <artifactId>connect-mirror</artifactId>
+          <version>${kafka.version}</version>
+        </dependency>
+      </dependencies>
+    </profile>
+  </profiles>
   <build>
     <directory>../../target/maven</directory>
     <sourceDirectory>.</sourceDirectory>

@@ -90,12 +90,22 @@ impl Connect {
     }
 
     fn add(&self, name: &str, config: Value) {
-        let agent = ureq::Agent::config_builder().proxy(None).build().new_agent();
+        let agent = ureq::Agent::config_builder()
+            .proxy(None)
+            .http_status_as_error(false)
+            .build()
+            .new_agent();
         wait_until("Connect to take a connector", || {
             assert!(self.process.is_running(), "Connect ended:\n{}", self.log());
             let request =
                 agent.put(format!("http://127.0.0.1:{}/connectors/{name}/config", self.port));
-            request.content_type("application/json").send(config.to_string()).is_ok()
+            let Ok(mut answer) = request.content_type("application/json").send(config.to_string())
+            else {
+                return false;
+            };
+            let text = answer.body_mut().read_to_string().unwrap_or_default();
+            assert!(!text.contains("Failed to find any class"), "{text}");
+            answer.status().is_success()
         });
     }
 

@@ -293,10 +293,10 @@ fn was_checked(checks: &BTreeSet<[String; 4]>, right: &Value) -> bool {
     checks.iter().any(|[principal, op, kind, checked]| {
         let has_name =
             checked == name || right["patternType"] == "PREFIXED" && checked.starts_with(name);
-        has_name
-            && right["principal"] == **principal
-            && right["op"] == **op
-            && right["resourceType"] == **kind
+        // Whoever may create or delete on the cluster is not checked for the topic.
+        let is_on_resource = has_name && right["resourceType"] == **kind
+            || matches!((&**op, &**kind), ("CREATE" | "DELETE", "Cluster"));
+        is_on_resource && right["principal"] == **principal && right["op"] == **op
     })
 }
 

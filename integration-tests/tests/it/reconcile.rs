@@ -161,7 +161,7 @@ fn a_mixed_workload_has_no_finding_and_one_direct_record_is_found() {
         .unwrap();
     producer.flush(PATIENCE).unwrap();
     many(&one, 50_000);
-    let _ = proxies.each_mut().map(Proxy::stop);
+    proxies.iter_mut().for_each(|proxy| drop(proxy.stop()));
     let archive = proxies[0].path("archive").display().to_string();
     run(&mut kwitness(&["archive", "import", "--to", &archive, &logs[0], &logs[1]]));
     for (has_passed, findings, stderr) in
