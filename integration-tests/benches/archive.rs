@@ -6,14 +6,15 @@
 #![allow(clippy::unwrap_used)]
 
 use std::fs::{self, File};
-use std::io::{BufWriter, Write};
+use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use kwitness::events::Stamp;
 use kwitness_archive::Location;
-use kwitness_integration_tests::generated_trail::GeneratedTrail;
+use kwitness_integration_tests::console::Console;
+use kwitness_integration_tests::generated_trail::{Facts, GeneratedTrail};
 use kwitness_integration_tests::proxy::{Launch, kwitness};
 use kwitness_integration_tests::questions::{questions, run_sql};
 use kwitness_integration_tests::{scratch, scripted, wait_until};
@@ -48,14 +49,17 @@ fn children_cpu_seconds() -> f64 {
     ticks.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
 }
 
+fn peak_kib_of(pid: u32) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())
+}
+
 fn cost(mut child: Child) -> Cost {
     let (started, cpu_before, mut peak_kib) = (Instant::now(), children_cpu_seconds(), 0);
     while child.try_wait().unwrap().is_none() {
-        let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok());
-        peak_kib = peak.unwrap_or(peak_kib);
+        peak_kib = peak_kib_of(child.id()).unwrap_or(peak_kib);
         std::thread::sleep(Duration::from_millis(20));
     }
     assert!(child.wait().unwrap().success());
@@ -105,7 +109,7 @@ fn at_size(events: u64, folder: &Path) {
     report(
         "`verify`",
         facts.events,
-        cost(quiet(kwitness(&["verify", "--whole", "--key"]).arg(key).arg(&archive))),
+        cost(quiet(kwitness(&["verify", "--whole", "--key"]).arg(&key).arg(&archive))),
     );
     let most = facts.events.min(10_000_000);
     report(
@@ -113,6 +117,9 @@ fn at_size(events: u64, folder: &Path) {
         most,
         cost(quiet(kwitness(&["query", "--limit", &most.to_string()]).arg(&archive))),
     );
+
+    report("`access`", facts.events, cost(quiet(kwitness(&["access"]).arg(&archive))));
+    pages(&archive, &key, &facts);
 
     println!(
         "\n| Question | `query`, CSV | `query`, JSON | DuckDB | Ratio, CSV | Ratio, JSON |\n|---|---|---|---|---|---|"
@@ -144,6 +151,48 @@ fn at_size(events: u64, folder: &Path) {
             peer / json
         );
     }
+}
+
+/// A page's first results are there when its first card has ended.
+fn pages(archive: &Path, key: &Path, facts: &Facts) {
+    let console = Console::start(&["--key", key.to_str().unwrap()], archive);
+    let asked: Vec<_> =
+        questions(facts, 14).into_iter().flat_map(|question| question.args).collect();
+    let value = |flag: &str| &asked[asked.iter().position(|arg| arg == flag).unwrap() + 1];
+    let [topic, partition, offset, principal] =
+        ["--topic", "--partition", "--offset", "--principal"].map(value);
+    let read =
+        kwitness(&["query", "--limit", "1", "--event", "Read"]).arg(archive).output().unwrap();
+    let session =
+        serde_json::from_slice::<serde_json::Value>(&read.stdout).unwrap()["sessionId"].take();
+    println!("\n| Page of the console | First results | Whole page |\n|---|---|---|");
+    for path in [
+        "/".into(),
+        format!("/record?topic={topic}&partition={partition}&offset={offset}"),
+        "/topic".into(),
+        format!("/topic?topic={topic}"),
+        "/principal".into(),
+        format!("/principal?principal={principal}"),
+        format!("/session?session={}", session.as_str().unwrap()),
+        "/search".into(),
+        format!("/search?principal={principal}&event=Read"),
+    ] {
+        let once = |_| {
+            let (started, mut first, mut page) = (Instant::now(), None, String::new());
+            for part in BufReader::new(console.ask(&path)).split(b'>') {
+                page += str::from_utf8(&part.unwrap()).unwrap();
+                first = first.or_else(|| page.ends_with("</section").then(|| started.elapsed()));
+            }
+            assert!(page.ends_with("</html") && !page.contains("There is no answer"), "{page}");
+            (first.unwrap().as_secs_f64(), started.elapsed().as_secs_f64())
+        };
+        let (first, whole) = (0..3).map(once).unzip();
+        println!("| `{path}` | {:.2} s | {:.2} s |", median(first), median(whole));
+    }
+    println!(
+        "| The console's peak memory | {} MiB | |",
+        peak_kib_of(console.daemon.pid()).unwrap() >> 10
+    );
 }
 
 fn sizes(archive: &Path, events: u64, transfers: u64) {

@@ -1,4 +1,8 @@
 const js = require("@eslint/js");
+const globals = require("globals");
 
-const globals = { console: "readonly", process: "readonly" };
-module.exports = [js.configs.recommended, { languageOptions: { sourceType: "commonjs", globals } }];
+module.exports = [
+  js.configs.recommended,
+  { ignores: ["assets/**"], languageOptions: { sourceType: "commonjs", globals: globals.node } },
+  { files: ["assets/**/*.js"], languageOptions: { sourceType: "script", globals: globals.browser } },
+];

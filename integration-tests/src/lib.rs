@@ -5,6 +5,7 @@
 
 pub mod admin;
 pub mod connect;
+pub mod console;
 pub mod fuzz;
 pub mod generated_trail;
 pub mod haproxy;

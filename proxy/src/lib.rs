@@ -8,6 +8,7 @@ mod cli;
 mod clock;
 mod diagnostics;
 mod gateway;
+mod http;
 mod identity;
 mod kerberos;
 mod login;

@@ -1,61 +1,64 @@
 //! The HTTP port for scrapes and probes. It runs on no thread that carries traffic.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use http_body_util::Full;
-use hyper::{Method, Request, Response, StatusCode};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper::header::{CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
+use hyper::http::request::Parts;
+use hyper::{Method, Response, StatusCode};
+use kwitness_config::{Error, Management, Settings};
+use kwitness_console::Token;
 use kwitness_events::{Body, Event, ManagementOutcome, ManagementRequest, Timestamp};
 use metrics_exporter_prometheus::PrometheusHandle;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use crate::gateway::Shared;
 use crate::server::Readiness;
 use crate::throttle::Throttle;
+use crate::{http, tls};
 
-const MAX_CONNECTIONS: usize = 64;
-const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+#[derive(Clone)]
+pub struct Protection {
+    pub tls: http::Tls,
+    token: Option<Token>,
+}
+
+impl Protection {
+    pub fn load(config: &Management, document: &Settings) -> Result<Self, Error> {
+        let tls =
+            config.tls.clone().map(|tls| tls::for_gateway(&tls.into(), "", "management".into()));
+        let token = config.token.as_ref().map(|token| Token::new(&token.0));
+        Ok(Self {
+            tls: tls.transpose().map_err(|fault| {
+                document.error(&format!("management.tls.{}", fault.key), fault.cause)
+            })?,
+            token: token.transpose().map_err(|cause| document.error("management.token", cause))?,
+        })
+    }
+}
 
 pub async fn serve(
-    listener: TcpListener,
+    (listener, Protection { tls, token }): (TcpListener, Protection),
     shared: Arc<Shared>,
     readiness: Arc<Readiness>,
     metrics: PrometheusHandle,
 ) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let strays = Arc::new(Mutex::new(Throttle::new(10.0, 1.0)));
-    while let Ok(slot) = slots.clone().acquire_owned().await {
-        let Ok((socket, peer)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let (shared, metrics, strays) = (shared.clone(), metrics.clone(), strays.clone());
-        let readiness = readiness.clone();
-        let service = hyper::service::service_fn(move |request| {
-            let response = answer(&request, &readiness, &metrics);
-            record(&request, response.status(), peer, &shared, &mut strays.lock());
-            std::future::ready(Ok::<_, Infallible>(response))
-        });
-        tokio::spawn(async move {
-            let mut http = hyper::server::conn::http1::Builder::new();
-            http.timer(TokioTimer::new())
-                .header_read_timeout(HEADER_TIMEOUT)
-                .max_buf_size(64 << 10);
-            let _ = http.serve_connection(TokioIo::new(socket), service).await;
-            drop(slot);
-        });
-    }
+    let strays = Mutex::new(Throttle::new(10.0, 1.0));
+    let answer = move |request: Parts, _, peer| {
+        let response = answer(&request, token.as_ref(), &readiness, &metrics);
+        record(&request, response.status(), peer, &shared, &mut strays.lock());
+        std::future::ready(response)
+    };
+    http::serve(listener, tls, answer).await;
 }
 
 /// Anyone who reaches the port can ask, so this must not be a way to fill the queue.
-fn record<B>(
-    request: &Request<B>,
+fn record(
+    request: &Parts,
     status: StatusCode,
     peer: SocketAddr,
     shared: &Shared,
@@ -64,6 +67,7 @@ fn record<B>(
     let outcome = match status {
         StatusCode::NOT_FOUND => ManagementOutcome::NotFound,
         StatusCode::METHOD_NOT_ALLOWED => ManagementOutcome::MethodNotAllowed,
+        StatusCode::UNAUTHORIZED => ManagementOutcome::Unauthorized,
         _ => return,
     };
     let rules = shared.rules.load();
@@ -75,8 +79,8 @@ fn record<B>(
     let cut = |text: &str| text[..text.floor_char_boundary(256)].to_owned();
     let body = Body::ManagementRequest(ManagementRequest {
         peer_address: SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string(),
-        method: cut(request.method().as_str()),
-        path: cut(request.uri().path()),
+        method: cut(request.method.as_str()),
+        path: cut(request.uri.path()),
         status: status.as_u16(),
         outcome,
         suppressed: Some(suppressed).filter(|count| *count > 0),
@@ -87,14 +91,19 @@ fn record<B>(
     }]);
 }
 
-fn answer<B>(
-    request: &Request<B>,
+/// Probes need no token, because a load balancer often cannot send one.
+fn answer(
+    request: &Parts,
+    token: Option<&Token>,
     readiness: &Readiness,
     metrics: &PrometheusHandle,
 ) -> Response<Full<Bytes>> {
-    let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+    let is_read = matches!(request.method, Method::GET | Method::HEAD);
     let mut content_type = "text/plain; charset=utf-8";
-    let (status, body) = match request.uri().path() {
+    let (status, body) = match request.uri.path() {
+        "/metrics" if token.is_some_and(|token| !token.is_borne_by(&request.headers)) => {
+            (StatusCode::UNAUTHORIZED, "send management.token in Authorization: Bearer\n".into())
+        }
         "/metrics" if is_read => {
             content_type = "text/plain; version=0.0.4; charset=utf-8";
             (StatusCode::OK, metrics.render())
@@ -109,8 +118,9 @@ fn answer<B>(
     };
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
-    response
-        .headers_mut()
-        .insert(hyper::header::CONTENT_TYPE, hyper::header::HeaderValue::from_static(content_type));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
     response
 }

@@ -1,6 +1,7 @@
 //! A configuration with its emitters validated and its keys read: all that can be known before
 //! anything is started.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use kwitness_config::material::signing;
@@ -11,6 +12,7 @@ use kwitness_events::chain::Signer;
 use kwitness_session::{Emitters, Rules};
 
 use crate::gateway::VirtualClusters;
+use crate::management::Protection;
 
 pub struct Plan {
     pub config: Config,
@@ -20,6 +22,7 @@ pub struct Plan {
     pub rules: Arc<Rules>,
     pub signer: Option<Arc<Signer>>,
     pub virtual_clusters: VirtualClusters,
+    pub management: Protection,
     pub warnings: Vec<String>,
 }
 
@@ -64,7 +67,9 @@ impl Plan {
             signer.transpose().map_err(|fault| document.error("audit.signingKey", fault.cause))?;
         let virtual_clusters = VirtualClusters::load(&config, &document)?;
         warnings.extend(virtual_clusters.expired());
+        let management = Protection::load(&config.management, &document)?;
         Ok(Self {
+            management,
             config,
             digest,
             emitters,
@@ -101,17 +106,23 @@ pub fn build_emitters<'a>(
 
 fn pseudonyms(audit: &Audit) -> Result<Option<Pseudonyms>, String> {
     let Some(config) = &audit.pseudonyms else { return Ok(None) };
-    let path = config.key_file.0.display();
-    let bytes = std::fs::read(&config.key_file.0)
-        .map_err(|error| format!("cannot read {path}: {error}"))?;
-    let key = Some(bytes.trim_ascii().to_vec())
-        .filter(|key| key.len() >= 16)
-        .ok_or(format!("{path} holds fewer than 16 bytes"))?;
     Ok(Some(Pseudonyms {
-        key,
+        key: pseudonym_key(&config.key_file.0)?,
         principals: config.principals != Some(false),
         addresses: config.addresses != Some(false),
     }))
+}
+
+/// The white space around the key is not a part of it.
+pub fn pseudonym_key(path: &Path) -> Result<Vec<u8>, String> {
+    let bytes =
+        std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    match bytes.trim_ascii() {
+        key if key.len() < 16 => {
+            Err(format!("{} holds fewer than 16 bytes, so it is no pseudonym key", path.display()))
+        }
+        key => Ok(key.into()),
+    }
 }
 
 fn leads_to(server: &Address, gateway: &Gateway) -> bool {

@@ -24,7 +24,7 @@ pub use sasl::*;
 pub use tls::*;
 
 use self::declare::sections;
-use crate::{Address, Interval};
+use crate::{Address, Interval, Secret};
 
 sections! {
     /// The configuration of kwitness.
@@ -64,6 +64,10 @@ sections! {
         /// backlog. An emitter that connects through the load balancer needs this in order to
         /// reconnect. Default: true if an emitter connects through a gateway.
         pub ready_while_held: Option<bool>,
+        /// Serves HTTPS instead of HTTP.
+        pub tls: Option<HttpTls>,
+        /// A bearer token of at least 16 characters that `/metrics` then requires. The probes need none.
+        pub token: Option<Secret>,
     }
 }
 
@@ -79,6 +83,11 @@ impl Config {
 
 impl Default for Management {
     fn default() -> Self {
-        Self { listen: Address { host: "127.0.0.1".into(), port: 9190 }, ready_while_held: None }
+        Self {
+            listen: Address { host: "127.0.0.1".into(), port: 9190 },
+            ready_while_held: None,
+            tls: None,
+            token: None,
+        }
     }
 }

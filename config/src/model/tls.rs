@@ -52,6 +52,27 @@ sections! {
         /// `ssl.principal.mapping.rules`.
         pub principal_mapping_rules: MappingRules,
     }
+
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct HttpTls {
+        /// The certificate chain that clients see.
+        pub cert: Option<FilePath>,
+        /// Its private key. Default: the one in the `cert` file.
+        pub key: Option<FilePath>,
+        /// A PKCS#12 store, in place of `cert` and `key`.
+        pub keystore: Option<FilePath>,
+        /// The password of the key or the keystore.
+        pub password: Option<Secret>,
+        /// The oldest version of TLS that is accepted. Default: `TLSv1.2`.
+        pub min_version: TlsVersion,
+    }
+}
+
+impl From<HttpTls> for GatewayTls {
+    fn from(HttpTls { cert, key, keystore, password, min_version }: HttpTls) -> Self {
+        Self { cert, key, keystore, password, min_version, ..Self::default() }
+    }
 }
 
 choices! {

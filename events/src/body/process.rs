@@ -138,6 +138,7 @@ enums! {
     pub enum ManagementOutcome {
         NotFound,
         MethodNotAllowed,
+        Unauthorized,
     }
 
     pub enum ReloadOutcome {

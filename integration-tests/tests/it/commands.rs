@@ -27,6 +27,11 @@ fn the_demo_shows_writes_reads_and_a_denial() {
         assert_eq!(trail.offsets(event, "payments"), (0..10).map(|offset| (0, offset)).collect());
     }
     assert_eq!(trail.of("OperationDenied").distinct("resourceName"), ["salaries"]);
+    assert_eq!(
+        trail.of("Read").with("topicName", "customers").distinct("principal"),
+        ["User:reports"]
+    );
+    assert_eq!(trail.of("ClientSaslAuthFailure").distinct("attemptedAuthorizedId"), ["reports"]);
 }
 
 #[test]

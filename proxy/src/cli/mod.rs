@@ -7,6 +7,7 @@ mod access;
 mod archive;
 mod check;
 mod config_args;
+mod console;
 mod demo;
 mod output;
 mod progress;
@@ -44,12 +45,13 @@ Examples:
   kwitness check --config kwitness.yaml && kwitness run --config kwitness.yaml
   kwitness query --topic payments --partition 3 --offset 4711 audit.jsonl
   kwitness verify --key audit.key.pub audit.jsonl
+  kwitness console --key audit.key.pub /var/lib/kwitness/archive
 
 Exit codes: 0 success, 1 failure, 2 bad usage or configuration.";
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the proxy with an embedded mock cluster and sample traffic
+    /// Run the proxy and the console, with an embedded mock cluster and sample traffic
     Demo(demo::Args),
     /// Run the proxy. SIGTERM shuts it down gracefully, and SIGHUP reloads the configuration
     Run(run::Args),
@@ -66,6 +68,8 @@ enum Command {
     Access(access::Args),
     /// Find records and consumers that went round the proxy
     Reconcile(reconcile::Args),
+    /// Serve read-only web pages over an audit trail
+    Console(console::Args),
     /// Import a trail into a Parquet archive, or compact one
     #[command(subcommand)]
     Archive(archive::Command),
@@ -87,7 +91,11 @@ enum Schema {
 /// Runs the command line with the emitters of `registry`.
 pub fn main(registry: Registry) -> ExitCode {
     let command = Cli::parse().command;
-    crate::diagnostics::install(if matches!(command, Command::Run(_)) { "info" } else { "warn" });
+    crate::diagnostics::install(if matches!(command, Command::Run(_) | Command::Console(_)) {
+        "info"
+    } else {
+        "warn"
+    });
     let outcome = match command {
         Command::Demo(args) => demo::demo(args, &registry),
         Command::Run(args) => run::run(args, &registry),
@@ -95,6 +103,7 @@ pub fn main(registry: Registry) -> ExitCode {
         Command::Query(args) => query::query(args),
         Command::Access(args) => access::access(args),
         Command::Reconcile(args) => reconcile::reconcile(args),
+        Command::Console(args) => console::console(args),
         Command::Archive(command) => archive::archive(command),
         Command::User(command) => user::user(command),
         Command::Completions { shell } => completions(shell),

@@ -2,12 +2,12 @@
 
 use std::collections::HashSet;
 use std::io::{BufWriter, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use clap::ValueEnum;
+use kwitness_events::Timestamp;
 use kwitness_events::text::printable;
-use kwitness_events::{Action, Kind, Timestamp, schema};
+use kwitness_trail::filter::parse::{action, event, time, topic_id};
 use kwitness_trail::query::{Answer, Filter, Peer, Query, Style};
 use kwitness_trail::source::follow::Follower;
 use kwitness_trail::source::{Sink, Source};
@@ -15,8 +15,9 @@ use uuid::Uuid;
 
 use super::output::{print_stderr, print_warnings};
 use super::progress::Progress;
-use super::trail_args::{TrailArgs, check_period, read_all, time};
+use super::trail_args::{TrailArgs, check_period, read_all};
 use super::usage::Usage;
+use crate::plan::pseudonym_key;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -94,55 +95,6 @@ enum Format {
     Table,
     Json,
     Csv,
-}
-
-fn one_of(what: &str, given: &str, known: &[&str]) -> Result<String, String> {
-    let found = known.iter().find(|name| name.eq_ignore_ascii_case(given.trim()));
-    found
-        .map(|name| name.to_string())
-        .ok_or_else(|| kwitness_config::Error::unknown_name(what, given, known))
-}
-
-fn event(given: &str) -> Result<String, String> {
-    one_of("event", given, &Kind::ALL.iter().map(|kind| kind.name()).collect::<Vec<_>>())
-}
-
-fn action(given: &str) -> Result<String, String> {
-    let schema = schema::fields_of::<Action>();
-    one_of(
-        "action",
-        given,
-        &schema["enum"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|name| name.as_str())
-            .collect::<Vec<_>>(),
-    )
-}
-
-/// Kafka's tools print an id in URL-safe base64, and librdkafka in the standard alphabet.
-fn topic_id(given: &str) -> Result<Uuid, &'static str> {
-    let base64 = given.trim().trim_end_matches('=').replace('+', "-").replace('/', "_");
-    let from_base64 = || Uuid::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(&base64).ok()?).ok();
-    given
-        .trim()
-        .parse()
-        .ok()
-        .or_else(from_base64)
-        .ok_or("expected a topic id: 22 characters of base64, or a UUID")
-}
-
-/// Reads the key as the proxy does, without the white space around it.
-fn pseudonym_key(path: &Path) -> Result<Vec<u8>, String> {
-    let bytes =
-        std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    match bytes.trim_ascii() {
-        key if key.len() < 16 => {
-            Err(format!("{} holds fewer than 16 bytes, so it is no pseudonym key", path.display()))
-        }
-        key => Ok(key.into()),
-    }
 }
 
 pub(super) fn query(args: Args) -> anyhow::Result<()> {

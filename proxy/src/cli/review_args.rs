@@ -8,10 +8,11 @@ use std::path::PathBuf;
 use kwitness_config::Servers;
 use kwitness_events::Timestamp;
 use kwitness_events::text::printable;
+use kwitness_trail::filter::parse::time;
 use kwitness_trail::query::Style;
 
 use super::output::print_stderr;
-use super::trail_args::{TrailArgs, read_properties, time};
+use super::trail_args::{TrailArgs, read_properties};
 use super::usage::Usage;
 use crate::admin::Admin;
 

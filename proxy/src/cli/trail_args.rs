@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use kwitness_events::Timestamp;
 use kwitness_trail::filter::Filter;
-use kwitness_trail::source::{Sink, Source};
+use kwitness_trail::source::{Sink, Source, Watched};
 
 use super::progress::Progress;
 use super::usage::{Usage, key_and_value};
@@ -33,6 +33,15 @@ impl TrailArgs {
         Ok(properties)
     }
 
+    /// These arguments again, to be shown. The values of `-X` are left out, since they can be passwords.
+    pub fn shown(&self) -> Vec<String> {
+        let file =
+            self.properties_file.iter().flat_map(|path| ["-F".into(), path.display().to_string()]);
+        let properties =
+            self.properties.iter().flat_map(|(key, _)| ["-X".into(), format!("{key}=...")]);
+        file.chain(properties).chain(self.sources.iter().cloned()).collect()
+    }
+
     pub fn sources(&self) -> Result<Vec<Source>, Usage> {
         let properties = self.properties()?;
         self.sources.iter().map(|text| Source::parse(text, &properties).map_err(Usage)).collect()
@@ -46,7 +55,7 @@ pub(super) fn read_all(
     progress: &Progress,
     sink: &mut impl Sink,
 ) -> anyhow::Result<()> {
-    let mut watched = progress.watch(sink);
+    let mut watched = Watched::new(sink, |done, total| progress.follow(done, total));
     let outcome = sources.iter().try_for_each(|source| source.read_filtered(filter, &mut watched));
     progress.clear();
     outcome
@@ -77,14 +86,4 @@ pub(super) fn read_properties(path: &Path) -> Result<Vec<(String, String)>, Usag
                 .map_err(|cause| Usage(format!("{}:{number}: {cause}", path.display())))
         })
         .collect()
-}
-
-/// Parses an RFC 3339 time, a date, or a duration before now.
-pub(super) fn time(text: &str) -> Result<Timestamp, String> {
-    let ago = text.trim_end_matches(" ago").parse::<kwitness_config::Interval>().ok();
-    let ago =
-        ago.map(|ago| Timestamp::from_micros(Timestamp::now().micros() - ago.0.as_micros() as i64));
-    let absolute =
-        ["", "Z", "T00:00:00Z"].iter().find_map(|rest| format!("{text}{rest}").parse().ok());
-    absolute.or(ago).ok_or("expected a time such as 2026-12-20T09:15:00Z, a date, or a length of time before now such as 12h; without a zone it is UTC".into())
 }

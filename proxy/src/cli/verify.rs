@@ -2,15 +2,16 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
 use kwitness_config::material::signing;
 use kwitness_events::Timestamp;
+use kwitness_events::chain::PublicKey;
+use kwitness_trail::filter::parse::time;
 use kwitness_trail::source::Source;
 use kwitness_trail::verify::{Options, Verifier};
 
 use super::output::print_stdout;
 use super::progress::Progress;
-use super::trail_args::{TrailArgs, check_period, time};
+use super::trail_args::{TrailArgs, check_period};
 use super::usage::Usage;
 
 #[derive(clap::Args)]
@@ -48,13 +49,15 @@ pub(super) struct Args {
 pub(super) fn verify(args: Args) -> anyhow::Result<()> {
     let Args { keys, whole, any_order, since, until, emitter, trail } = args;
     check_period(since, until)?;
-    let keys = keys
-        .iter()
-        .map(|path| signing::public_key(path).map_err(|fault| Usage(fault.to_string())))
-        .collect::<Result<_, _>>()?;
+    let (keys, sources) = (public_keys(&keys)?, trail.sources()?);
+    anyhow::ensure!(
+        until.is_none() || Source::sole_archive(&sources).is_some(),
+        Usage("--until applies only to an archive that is the only source".into())
+    );
     let mut verifier = Verifier::new(Options { keys, whole, any_order, since, emitter });
     let progress = Progress::start();
-    let outcome = read(&trail.sources()?, until, &progress, &mut verifier);
+    let outcome =
+        verifier.read_sources(&sources, until, &|done, total| progress.follow(done, total));
     progress.clear();
     outcome?;
     let report = verifier.finish();
@@ -66,29 +69,11 @@ pub(super) fn verify(args: Args) -> anyhow::Result<()> {
     }
 }
 
-fn read(
-    sources: &[Source],
-    until: Option<Timestamp>,
-    progress: &Progress,
-    verifier: &mut Verifier,
-) -> anyhow::Result<()> {
-    let show = |done, total| progress.set(done, Some(total));
-    if let Some(archive) = Source::sole_archive(sources) {
-        return verifier
-            .read_archive(&archive, until, show)
-            .with_context(|| format!("cannot read {archive}"));
-    }
-    if until.is_some() {
-        return Err(
-            Usage("--until applies only to an archive that is the only source".into()).into()
-        );
-    }
-    sources.iter().try_for_each(|source| match source.archive() {
-        Some(archive) => verifier
-            .read_archive_among_others(&archive, show)
-            .with_context(|| format!("cannot read {archive}")),
-        None => source.read(&mut progress.watch(verifier)),
-    })
+pub(super) fn public_keys(paths: &[PathBuf]) -> Result<Vec<PublicKey>, Usage> {
+    paths
+        .iter()
+        .map(|path| signing::public_key(path).map_err(|fault| Usage(fault.to_string())))
+        .collect()
 }
 
 pub(super) fn keygen(path: &std::path::Path) -> anyhow::Result<()> {

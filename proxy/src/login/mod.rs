@@ -13,7 +13,7 @@ pub use self::checker::{Checker, Exchange};
 pub use self::client::Login;
 pub use self::users::Users;
 
-fn random<const N: usize>() -> [u8; N] {
+pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("the system has a source of random numbers");
     bytes

@@ -37,6 +37,8 @@ pub(super) fn sections_that_differ(a: &Config, b: &Config) -> Vec<String> {
     let sections = [
         ("instanceName", a.instance_name != b.instance_name),
         ("management", a.management.listen != b.management.listen),
+        ("management.tls", a.management.tls != b.management.tls),
+        ("management.token", a.management.token != b.management.token),
         (
             "management.readyWhileHeld",
             a.management.ready_while_held != b.management.ready_while_held,

@@ -88,7 +88,10 @@ impl Server {
                 tokio::spawn(keys.clone().keep_fresh());
             }
         }
-        crate::renewal::watch(virtual_clusters.renewables())?;
+        let (protection, mut renewables) =
+            (self.plan.management.clone(), virtual_clusters.renewables());
+        renewables.extend(protection.tls.clone().map(|tls| tls as _));
+        crate::renewal::watch(renewables)?;
         let listeners = gateway::bind_gateways(&virtual_clusters.gateways)?;
         let management =
             gateway::bind(&config.management.listen).context("key management.listen")?;
@@ -108,19 +111,27 @@ impl Server {
                 );
             }
         }
-        tracing::info!("ready; metrics are at http://{}/metrics", management.local_addr()?);
+        let scheme = crate::http::scheme(&protection.tls);
+        tracing::info!("ready; metrics are at {scheme}://{}/metrics", management.local_addr()?);
         tokio::spawn(self.readiness.clone().watch_journal());
         let (shared, readiness) = (self.shared.clone(), self.readiness.clone());
-        tokio::spawn(crate::management::serve(management, shared, readiness, metrics));
+        tokio::spawn(crate::management::serve(
+            (management, protection),
+            shared,
+            readiness,
+            metrics,
+        ));
         Ok(())
     }
 
-    /// Waits a moment for the emitters to deliver what has been published.
+    /// Waits a few seconds for the sessions to end, and for the emitters to deliver their events.
     pub async fn flush(&self) {
-        let bus = self.shared.bus.clone();
+        let (bus, started) = (self.shared.bus.clone(), Instant::now());
+        while !self.shared.sessions.is_empty() && started.elapsed() < Duration::from_secs(3) {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
         let _ =
-            tokio::task::spawn_blocking(move || bus.flush(Instant::now() + Duration::from_secs(2)))
-                .await;
+            tokio::task::spawn_blocking(move || bus.flush(started + Duration::from_secs(10))).await;
     }
 
     /// Fails `/readyz` but goes on serving for `drainDelay`. A load balancer needs several failed

@@ -2,6 +2,7 @@
 //! [`Scan`](crate::rows::Scan) applies it to each event that they deliver.
 
 mod matcher;
+pub mod parse;
 mod pseudonyms;
 
 use std::net::SocketAddr;
@@ -35,6 +36,13 @@ pub struct Filter {
     /// The end of the period, inclusive. A coalesced event matches if its first occurrence is not
     /// later.
     pub until: Option<Timestamp>,
+}
+
+impl Filter {
+    /// The same tests, for an archive to apply to its index and its columns.
+    pub fn for_archive(&self) -> kwitness_archive::Wanted {
+        Matcher::for_archive(self)
+    }
 }
 
 /// A client address to match.

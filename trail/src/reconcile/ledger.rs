@@ -171,8 +171,10 @@ impl Ledger {
         use Column::*;
         let text = |column| table.text(column, row).unwrap_or_default();
         match (text(Event), text(Action)) {
-            ("ClientAccept", _) => { self.proxy_addresses
-                    .insert(without_port(&By::Member("localAddress").value(table, row)).into()); }
+            ("ClientAccept", _) => {
+                self.proxy_addresses
+                    .insert(without_port(&By::Member("localAddress").value(table, row)).into());
+            }
             ("AdminChange", "createTopic" | "deleteTopic")
                 if text(Outcome) == "success"
                     && By::Member("validateOnly").value(table, row).is_empty() =>

@@ -42,7 +42,7 @@ impl Totals {
         (self.first, self.last) = (self.first.min(other.first), self.last.max(other.last));
     }
 
-    fn of(table: &Table, row: usize) -> Self {
+    pub fn of(table: &Table, row: usize) -> Self {
         let number = |column| table.int(column, row).and_then(|number| u64::try_from(number).ok());
         Self {
             count: number(Column::Count).unwrap_or(1),

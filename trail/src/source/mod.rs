@@ -30,6 +30,7 @@ mod sink;
 #[cfg(test)]
 mod tests;
 mod topic;
+mod watched;
 
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};
@@ -42,6 +43,7 @@ pub use self::archive::open_archive;
 use self::extract::Contents;
 pub use self::sink::{Notice, Sink, Skipped};
 pub use self::topic::Topic;
+pub use self::watched::Watched;
 use crate::filter::Filter;
 
 #[derive(Clone, Debug)]

@@ -11,6 +11,7 @@ use kwitness_events::Timestamp;
 
 use super::stretch::Stretches;
 use super::{Finding, Flaw, Verifier, period};
+use crate::rows::Watch;
 use crate::source::{Sink, open_archive};
 
 /// Each thread holds one whole file and one decoded row group, which is about 70 MiB.
@@ -33,13 +34,12 @@ type Done = HashMap<FileName, Option<u64>>;
 
 impl Verifier {
     /// Reads an archive that is the whole trail, in memory that does not grow with its events. Only
-    /// the days from [`Options::since`](super::Options::since) to `until` are read. `progress` is
-    /// told how many of how many events are done.
-    pub fn read_archive(
+    /// the days from [`Options::since`](super::Options::since) to `until` are read.
+    pub(super) fn read_archive(
         &mut self,
         location: &Location,
         until: Option<Timestamp>,
-        mut progress: impl FnMut(u64, u64),
+        watch: Watch,
     ) -> anyhow::Result<()> {
         // An archive says exactly what is missing from it, so no gap is excused by its time.
         self.expired_until = None;
@@ -63,7 +63,10 @@ impl Verifier {
             in_order(&todo, cores().min(MAX_THREADS), check, |results| {
                 for (name, checked) in todo.iter().zip(results) {
                     count = size(name).saturating_add(count);
-                    progress(count, total);
+                    anyhow::ensure!(
+                        watch(count, Some(total)).is_continue(),
+                        "the read was cancelled"
+                    );
                     let Some(checked) = checked? else {
                         has_lost_file = true;
                         continue;
@@ -100,10 +103,10 @@ impl Verifier {
     }
 
     /// Reads an archive that is one of several sources. This takes memory for each event.
-    pub fn read_archive_among_others(
+    pub(super) fn read_archive_among_others(
         &mut self,
         location: &Location,
-        mut progress: impl FnMut(u64, u64),
+        watch: Watch,
     ) -> anyhow::Result<()> {
         let (archive, hasher, mut done) =
             (open_archive(location)?, IndexHasher::default(), Done::new());
@@ -121,7 +124,7 @@ impl Verifier {
             });
             done.insert(name, inspection.index_hash);
             self.report_file(location, &name, &inspection);
-            progress(count, total);
+            anyhow::ensure!(watch(count, Some(total)).is_continue(), "the read was cancelled");
         }
         self.check_catalog(&archive, &done, &hasher, |_| true)
     }

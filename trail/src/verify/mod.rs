@@ -27,12 +27,37 @@ mod stretch;
 #[cfg(test)]
 mod tests;
 
+use anyhow::Context;
+use kwitness_events::Timestamp;
+
 pub use self::collect::Verifier;
 pub use self::finding::{Finding, Flaw};
 pub use self::options::Options;
 pub use self::report::{ProcessSummary, Report};
+use crate::rows::Watch;
+use crate::source::{Source, Watched};
 
 impl Verifier {
+    /// `until` applies only to an archive that is the only source. Once `watch` has cancelled the
+    /// read, the report says nothing about the trail.
+    pub fn read_sources(
+        &mut self,
+        sources: &[Source],
+        until: Option<Timestamp>,
+        watch: Watch,
+    ) -> anyhow::Result<()> {
+        sources.iter().try_for_each(|source| {
+            let Some(archive) = source.archive() else {
+                return source.read(&mut Watched::new(self, watch));
+            };
+            let read = match sources.len() {
+                1 => self.read_archive(&archive, until, watch),
+                _ => self.read_archive_among_others(&archive, watch),
+            };
+            read.with_context(|| format!("cannot read {archive}"))
+        })
+    }
+
     /// Checks everything that has been read.
     pub fn finish(mut self) -> Report {
         self.resolve_conflicts();

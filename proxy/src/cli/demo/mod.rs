@@ -1,26 +1,30 @@
-//! `kwitness demo`: runs the real proxy and real clients against librdkafka's mock cluster.
+//! `kwitness demo`: runs the real proxy, console and clients against librdkafka's mock cluster.
+
+mod story;
 
 use std::io::IsTerminal;
 use std::net::TcpListener;
-use std::time::{Duration, Instant};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use kwitness_config::Source;
+use kwitness_config::material::signing;
+use kwitness_console::Trail;
 use kwitness_emitters::Registry;
 use kwitness_emitters::kafka::DEFAULT_TOPIC;
-use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::mocking::MockCluster;
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
-use rdkafka::types::RDKafkaRespErr;
-use rdkafka::{ClientConfig, Offset, TopicPartitionList};
+use serde_json::json;
 
+use self::story::Story;
+use super::console::Site;
 use super::output::print_stderr;
 use super::runtime::{StopSignals, block_on};
+use crate::login::{self, Users};
 use crate::plan::Plan;
 use crate::server::Server;
 
-const PAYMENTS: usize = 10;
-const TIMEOUT: Duration = Duration::from_secs(30);
+/// From the first port on: management, the console, and two gateways with three brokers each.
+const PORTS: u16 = 10;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -30,108 +34,131 @@ pub(super) struct Args {
     /// The format of the events: json, text, ocsf or cloudevents [default: text on a terminal, else json]
     #[arg(long)]
     format: Option<String>,
+    /// Keep the archive and its key in this folder [default: a temporary one]
+    #[arg(long, value_name = "FOLDER")]
+    dir: Option<PathBuf>,
 }
 
 pub(super) fn demo(args: Args, registry: &Registry) -> anyhow::Result<()> {
     let cluster = MockCluster::new(3).context("cannot start the embedded cluster")?;
-    for topic in ["payments", "salaries", DEFAULT_TOPIC] {
-        cluster.create_topic(topic, 1, 3)?;
+    for (topic, partitions) in story::TOPICS.into_iter().chain([(DEFAULT_TOPIC, 1)]) {
+        cluster.create_topic(topic, partitions, 3)?;
     }
-    cluster
-        .topic_error("salaries", RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED)?;
-    let (brokers, management) = (cluster.bootstrap_servers(), free_ports()?);
-    let gateway = format!("127.0.0.1:{}", management + 2);
-    let format =
-        serde_json::json!(args.format.as_deref().unwrap_or(if std::io::stdout().is_terminal() {
-            "text"
-        } else {
-            "json"
-        }));
-    let config = format!(
-        "instanceName: demo
-management: {{listen: '127.0.0.1:{management}'}}
-virtualClusters:
-  - name: demo
-    target: {{bootstrapServers: '{brokers}'}}
-    gateways: [{{listen: '{gateway}', nodeIds: [1-3]}}]
-audit:
-  emitters: [log: {{format: {format}}}, metrics, kafka: {{bootstrapServers: '{brokers}'}}]
-"
-    );
-    let plan = Plan::load(&Source::text(config), registry, None)?;
+    let temporary = tempfile::Builder::new()
+        .prefix("kwitness-demo-")
+        .tempdir()
+        .context("cannot make a temporary folder")?;
+    let (dir, first_port) = (args.dir.as_deref().unwrap_or(temporary.path()), free_ports()?);
+    let [management, gateway, login_gateway] =
+        [0, 2, 6].map(|offset| format!("127.0.0.1:{}", first_port + offset));
+    let story = Story { gateway: login_gateway, password: hex::encode(login::random::<16>()) };
+    let [archive, key, public_key] =
+        ["archive", "audit.key", "audit.key.pub"].map(|name| dir.join(name));
+    let users = temporary.path().join("users.yaml");
+    prepare(&archive, &key, (&users, &story.password))
+        .with_context(|| format!("cannot write to {}", dir.display()))?;
+
+    let format = args.format.as_deref().unwrap_or(if std::io::stdout().is_terminal() {
+        "text"
+    } else {
+        "json"
+    });
+    let (brokers, text) = (cluster.bootstrap_servers(), |path: &Path| {
+        path.display().to_string().replace("${", "$${")
+    });
+    let config = json!({
+        "instanceName": "demo",
+        "management": {"listen": management},
+        "virtualClusters": [{
+            "name": "demo",
+            "target": {"bootstrapServers": brokers},
+            "gateways": [
+                {"listen": gateway, "nodeIds": ["1-3"]},
+                {"listen": story.gateway, "nodeIds": ["1-3"], "sasl": {"mechanisms": [story::MECHANISM], "usersFile": text(&users)}},
+            ],
+            "authorization": {
+                "allowRules": [{"principals": "*", "resourceNames": "*"}],
+                "denyRules": [{"principals": "*", "resourceNames": "salaries"}],
+            },
+        }],
+        "audit": {
+            "journal": {"dir": text(&dir.join("journal"))},
+            "signingKey": text(&key),
+            "checkpointInterval": "1s",
+            "emitters": [
+                {"log": {"format": format}},
+                "metrics",
+                {"archive": {"to": text(&archive), "flushEvery": "1s"}},
+                {"kafka": {"bootstrapServers": brokers}},
+            ],
+        },
+    });
+    let plan = Plan::load(&Source::text(config.to_string()), registry, None)?;
+    let trail = Trail {
+        sources: vec![kwitness_trail::source::Source::Path(archive.clone())],
+        keys: vec![signing::public_key(&public_key)?],
+        source_arguments: vec![archive.display().to_string()],
+        key_arguments: vec!["--key".into(), public_key.display().to_string()],
+        ..Trail::default()
+    };
 
     block_on(async {
         let mut stop = StopSignals::listen()?;
         let server = Server::start(plan).await?;
-        let address = gateway.clone();
-        let traffic = tokio::task::spawn_blocking(move || sample_traffic(&address)).await?;
-        if traffic.is_ok() && !args.once {
+        let played = tokio::task::spawn_blocking(move || story.play()).await?;
+        if played.is_ok() && !args.once {
             server.flush().await;
-            let program = std::env::args().next().unwrap_or_default();
+            let console = Site::on_loopback(first_port + 1).serve(trail)?;
+            let (program, archive, public_key) = (
+                std::env::args().next().unwrap_or_default(),
+                archive.display(),
+                public_key.display(),
+            );
             print_stderr(format_args!(
                 "
 The demo is running. Every request through it shows above. Press Ctrl-C to stop.
 
+  The console               {console}
   Kafka, through kwitness   {gateway}
-  Metrics                   http://127.0.0.1:{management}/metrics
+  Metrics                   http://{management}/metrics
 
-Try, in another terminal:
+Open the console, and find out who read the topic customers. Or try, in another terminal:
 
-  curl -s http://127.0.0.1:{management}/metrics | grep audit_events
   echo hello | kcat -b {gateway} -t payments -P
-  {program} query --topic payments --summary kafka://{gateway}/{DEFAULT_TOPIC}
+  {program} query --topic customers --summary {archive}
+  {program} verify --key {public_key} {archive}
 "
             ));
             stop.received().await;
         }
         server.stop().await;
-        traffic
+        played
     })
 }
 
-/// The first of six free ports in a row: the default ones, unless they are taken.
-fn free_ports() -> anyhow::Result<u16> {
-    let is_free = |first: &u16| {
-        (*first..first + 6).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-    };
-    (9190..9990).step_by(10).find(is_free).context("no six free ports between 9190 and 9990")
+fn prepare(
+    archive: &Path,
+    key: &Path,
+    (users_file, password): (&Path, &str),
+) -> std::io::Result<()> {
+    std::fs::create_dir_all(archive)?;
+    if !key.exists() {
+        signing::generate(key)?;
+    }
+    let mut users = Users::empty();
+    for user in story::USERS {
+        users.set(user, password);
+    }
+    std::fs::write(users_file, users.to_yaml())
 }
 
-fn sample_traffic(gateway: &str) -> anyhow::Result<()> {
-    let client = |id: &str| {
-        let mut config = ClientConfig::new();
-        config
-            .set("bootstrap.servers", gateway)
-            .set("client.id", id)
-            .set("enable.metrics.push", "false");
-        config
+/// The first of the free ports in a row: the default ones, unless they are taken.
+fn free_ports() -> anyhow::Result<u16> {
+    let is_free = |first: &u16| {
+        (*first..first + PORTS).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
     };
-
-    print_stderr(format_args!("-- checkout writes {PAYMENTS} records to payments"));
-    let producer: BaseProducer = client("checkout").create()?;
-    for number in 1..=PAYMENTS {
-        let payment = format!("payment {number}");
-        producer
-            .send(BaseRecord::<(), _>::to("payments").payload(&payment))
-            .map_err(|(error, _)| error)?;
-    }
-    producer.flush(TIMEOUT)?;
-    drop(producer);
-
-    print_stderr(format_args!("-- billing reads them, then asks for salaries and is denied"));
-    let consumer: BaseConsumer =
-        client("billing").set("group.id", "billing").set("enable.auto.commit", "false").create()?;
-    let mut partitions = TopicPartitionList::new();
-    partitions.add_partition_offset("payments", 0, Offset::Beginning)?;
-    consumer.assign(&partitions)?;
-    let (mut received, deadline) = (0, Instant::now() + TIMEOUT);
-    while received < PAYMENTS {
-        ensure!(
-            Instant::now() < deadline,
-            "the sample consumer got only {received} of {PAYMENTS} records"
-        );
-        received += usize::from(consumer.poll(Duration::from_millis(100)).transpose()?.is_some());
-    }
-    consumer.fetch_metadata(Some("salaries"), TIMEOUT)?;
-    Ok(())
+    (9190..9990)
+        .step_by(PORTS.into())
+        .find(is_free)
+        .context("no ten free ports between 9190 and 9990")
 }

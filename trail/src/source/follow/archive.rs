@@ -23,6 +23,10 @@ impl ArchiveFollower {
         })
     }
 
+    pub fn skip_present(&mut self) {
+        self.last_listed = Some(Instant::now());
+    }
+
     pub fn poll(&mut self, sink: &mut impl Sink) -> anyhow::Result<bool> {
         // S3 charges for each listing.
         let pause =

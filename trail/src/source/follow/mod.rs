@@ -86,6 +86,16 @@ impl Follower {
         polled.with_context(|| format!("cannot read {}", self.name))
     }
 
+    /// For a reader that wants only what is added from now on. `sink` may still get what the source
+    /// holds, and should ignore the matches among that.
+    pub fn catch_up(&mut self, sink: &mut impl Sink) -> anyhow::Result<()> {
+        match &mut self.kind {
+            Kind::Archive(archive) => archive.skip_present(),
+            _ => drop(self.poll(sink)?),
+        }
+        Ok(())
+    }
+
     /// Whether the source is a pipe that has been closed. Other sources never end.
     pub fn has_ended(&self) -> bool {
         matches!(&self.kind, Kind::Stream(stream) if stream.has_ended())

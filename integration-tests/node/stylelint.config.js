@@ -1,0 +1,1 @@
+module.exports = { extends: "stylelint-config-standard", rules: { "no-descending-specificity": null } };
