@@ -29,7 +29,7 @@ pub mod tls;
 mod token_endpoint;
 
 pub use batch::{Batch, Record};
-pub use bus::{Bus, BusOptions, Delivery};
+pub use bus::{Bus, BusOptions, Delivery, Ticket};
 pub use emitter::{Context, Emitter, EmitterFactory, Finding, Held, Unchecked};
 pub use log::probe_path;
 pub use queue::{JournalPart, JournalTail, is_journal, read_journal};

@@ -21,6 +21,8 @@ pub mod reference;
 pub mod schema;
 pub mod text;
 mod time;
+#[doc(hidden)]
+pub mod unfinished;
 
 pub use acl::{Op, ResourceType};
 pub use body::*;

@@ -15,6 +15,7 @@ use kwitness::events::Stamp;
 use kwitness_archive::Location;
 use kwitness_integration_tests::console::Console;
 use kwitness_integration_tests::generated_trail::{Facts, GeneratedTrail};
+use kwitness_integration_tests::kafka::{Kafka, Listener::Open};
 use kwitness_integration_tests::proxy::{Launch, kwitness};
 use kwitness_integration_tests::questions::{questions, run_sql};
 use kwitness_integration_tests::{scratch, scripted, wait_until};
@@ -90,7 +91,13 @@ fn at_size(events: u64, folder: &Path) {
     let (archive, key) = (folder.join("archive"), folder.join("key.pub"));
     let _ = fs::remove_dir_all(folder);
     fs::create_dir_all(folder).unwrap();
-    let trail = GeneratedTrail { events, restarts: 2, crashes: 1, ..Default::default() };
+    // `reconcile` keeps only the writes to topics that the cluster has.
+    let kafka = Kafka::start(&[1], "");
+    let topic_ids = GeneratedTrail::topics()
+        .iter()
+        .map(|(name, size)| kafka.topic_named(name, *size).id)
+        .collect();
+    let trail = GeneratedTrail { events, restarts: 2, crashes: 1, topic_ids, ..Default::default() };
     fs::write(&key, trail.public_key_pem()).unwrap();
     let mut import =
         quiet(kwitness(&["archive", "import", "-", "--to"]).arg(&archive).stdin(Stdio::piped()));
@@ -119,6 +126,9 @@ fn at_size(events: u64, folder: &Path) {
     );
 
     report("`access`", facts.events, cost(quiet(kwitness(&["access"]).arg(&archive))));
+    let reconcile = ["reconcile", "--settle", "0s", "--cluster", &kafka.bootstrap(Open)];
+    report("`reconcile`", facts.events, cost(quiet(kwitness(&reconcile).arg(&archive))));
+    drop(kafka);
     pages(&archive, &key, &facts);
 
     println!(

@@ -16,6 +16,9 @@ use crate::policy::{Policy, any};
 /// lets an idle system settle.
 const TRAIL_WINDOW: Duration = Duration::from_secs(60);
 
+/// The notes of all sessions stay on disk for as long as the oldest window is open.
+const MAX_STRICT_WINDOW: Duration = Duration::from_secs(60);
+
 /// How to recognize the traffic of `kafka` emitters, which must not feed the trail.
 pub struct Emitters {
     /// The secret client id of this process's emitters.
@@ -33,6 +36,8 @@ pub struct Rules {
     /// One for each rule, then one for events that match none.
     redactions: Vec<Option<Arc<Redaction>>>,
     records_requests: bool,
+    /// Strict delivery coalesces only if the configuration asks for it.
+    sets_offsets_window: bool,
     /// By virtual cluster.
     pub policies: HashMap<String, Arc<Policy>>,
     emitters: Emitters,
@@ -81,6 +86,7 @@ impl Rules {
                 .map(redaction)
                 .collect(),
             records_requests: audit.rules.iter().any(names_request),
+            sets_offsets_window: document.has("audit.coalesce.offsets"),
             policies: policies.collect(),
             emitters,
         })
@@ -143,7 +149,11 @@ impl Rules {
     }
 
     pub fn offsets_window(&self) -> Duration {
-        if self.is_strict() { Duration::ZERO } else { self.config.coalesce.offsets.0 }
+        match self.is_strict() {
+            true if !self.sets_offsets_window => Duration::ZERO,
+            true => self.config.coalesce.offsets.0.min(MAX_STRICT_WINDOW),
+            false => self.config.coalesce.offsets.0,
+        }
     }
 
     pub fn is_strict(&self) -> bool {

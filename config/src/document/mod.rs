@@ -48,6 +48,11 @@ impl Settings {
         de::from_node(&self.0)
     }
 
+    /// Whether the key with this dotted path is written, and not left to its default.
+    pub fn has(&self, key: &str) -> bool {
+        key.split('.').try_fold(&self.0, Node::child).is_some()
+    }
+
     /// An error that points at `key`, or at these settings when the key is not written.
     pub fn error(&self, key: &str, cause: impl fmt::Display) -> Error {
         self.0.nearest(key).error(cause)

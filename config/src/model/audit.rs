@@ -98,7 +98,7 @@ sections! {
 
     #[serde(default)]
     pub struct Coalesce {
-        /// The window for merging `Read` and `Write` events. Default: 1s.
+        /// The window for merging `Read` and `Write` events. Default: 1s, or 0s with strict delivery.
         pub offsets: Interval,
         /// The window for merging repeats of an authorization decision. A session's first is
         /// emitted at once. Default: 1m.
@@ -136,7 +136,7 @@ choices! {
     pub enum DeliveryMode {
         /// Traffic does not wait for its events.
         Buffered,
-        /// A request or response is forwarded only after its event has been synced to the journal.
+        /// A request or response is forwarded only after it has been recorded and synced to the journal.
         Strict,
     }
 

@@ -20,12 +20,15 @@ mod backlog;
 mod delivery;
 mod emitter_feed;
 mod health;
+#[cfg(test)]
+mod power_cut;
 mod replace;
 mod sealer;
 mod sequencer;
 mod shutdown;
 mod start;
 mod store;
+mod strict;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -37,13 +40,15 @@ use std::time::{Duration, Instant};
 
 use kwitness_config::WhenFull;
 use kwitness_events::chain::Signer;
+use kwitness_events::unfinished::{Entry, Notes};
 use kwitness_events::{Event, Process};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 pub use self::delivery::Delivery;
 use self::emitter_feed::EmitterFeed;
-use crate::queue::{Index, Position, Storage};
+pub use self::strict::Ticket;
+use crate::queue::{Index, Position, Storage, WriteAhead};
 
 /// The most events that may wait in the inbox. Beyond this, sessions wait even with `whenFull:
 /// drop`, because the sequencer depends on no emitter and will catch up.
@@ -68,6 +73,7 @@ pub struct Bus(Arc<Shared>);
 struct Shared {
     options: BusOptions,
     storage: Arc<dyn Storage>,
+    write_ahead: WriteAhead,
     index: Arc<Mutex<Index>>,
     /// Notified when events are appended or an emitter's position moves. It is used with the
     /// `index` lock.
@@ -81,6 +87,8 @@ struct Shared {
     is_holding: AtomicBool,
     /// How many of the published events have been stored in the queue.
     stored: AtomicU64,
+    /// In strict delivery: how many events must be stored before more traffic passes.
+    awaited: AtomicU64,
     /// Every event that is not in the queue yet will have a higher `processAgeMicros` than this.
     age_micros: AtomicU64,
     /// How many callers wait for the emitters to deliver what they hold back.
@@ -92,8 +100,19 @@ struct Shared {
 }
 
 #[derive(Default)]
-struct Inbox {
+struct Published {
     events: Vec<Event>,
+    /// Which of the events, by its index, stands for which entry of the notes.
+    finished: Vec<(usize, Entry)>,
+    /// The windows whose notes are not needed once these events are stored.
+    ended: Vec<uuid::Uuid>,
+}
+
+#[derive(Default)]
+struct Inbox {
+    new: Published,
+    /// Whether someone waits for the sequencer, so that it must not linger.
+    is_awaited: bool,
     /// How many events were ever published.
     published: u64,
     /// The event that ends the stream.
@@ -116,14 +135,26 @@ impl Bus {
     /// and never fails, because these things have already happened and must be recorded. A
     /// publisher checks [`Self::has_room`] before it lets more happen.
     pub fn publish(&self, events: impl IntoIterator<Item = Event>) -> u64 {
-        let mut inbox = self.0.inbox.lock();
-        let before = inbox.events.len();
-        inbox.events.extend(events);
-        inbox.published += (inbox.events.len() - before) as u64;
-        self.0.update_holding(&inbox);
-        if before == 0 || inbox.events.len() >= MAX_INBOX / 4 {
+        self.enqueue(events, &Notes::default())
+    }
+
+    fn enqueue(&self, events: impl IntoIterator<Item = Event>, notes: &Notes) -> u64 {
+        let inbox = &mut *self.0.inbox.lock();
+        let Published { events: all, finished, ended } = &mut inbox.new;
+        let before = all.len();
+        all.extend(events);
+        finished.extend(notes.finished.iter().map(|(index, entry)| (before + index, *entry)));
+        ended.extend(&notes.ended);
+        inbox.published += (all.len() - before) as u64;
+        // Nobody waits for an event whose notes are on disk.
+        if self.is_strict() && all.len() - before > notes.finished.len() {
+            self.0.awaited.store(inbox.published, Ordering::Release);
+            inbox.is_awaited = true;
+        }
+        if before == 0 || all.len() >= MAX_INBOX / 4 || inbox.is_awaited {
             self.0.inbox_filled.notify_one();
         }
+        self.0.update_holding(inbox);
         inbox.published
     }
 
@@ -149,7 +180,7 @@ impl Bus {
     pub fn has_reserve(&self) -> bool {
         let capacity = self.0.options.capacity;
         self.0.index.lock().bytes() < capacity + (capacity / 4).clamp(4 << 20, 64 << 20)
-            && self.0.inbox.lock().events.len() < 2 * MAX_INBOX
+            && self.0.inbox.lock().new.events.len() < 2 * MAX_INBOX
     }
 
     pub async fn room(&self) {
@@ -210,7 +241,7 @@ impl Shared {
     }
 
     fn update_holding(&self, inbox: &Inbox) {
-        let is_holding = inbox.is_blocked || inbox.events.len() >= MAX_INBOX;
+        let is_holding = inbox.is_blocked || inbox.new.events.len() >= MAX_INBOX;
         if self.is_holding.swap(is_holding, Ordering::Relaxed) && !is_holding {
             self.room.notify_waiters();
         }

@@ -9,16 +9,17 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kwitness_events::chain::Digest;
+use kwitness_events::unfinished::Notes;
 use kwitness_events::{Body, DropReason, Event, EventsDropped, Lineage, Timestamp};
 use uuid::Uuid;
 
 use super::sealer::Sealer;
 use super::store::Store;
-use super::{MAX_INBOX, Shared};
+use super::{Inbox, MAX_INBOX, Published, Shared};
 use crate::queue::{Gap, Position};
 
 /// How long events are collected so that they can be synced and delivered together, like a
-/// producer's `linger.ms`. The sequencer does not linger in strict delivery.
+/// producer's `linger.ms`. The sequencer does not linger while traffic waits for it.
 pub(super) const LINGER: Duration = Duration::from_millis(20);
 const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -45,50 +46,64 @@ impl Sequencer {
         }
     }
 
-    pub fn run(mut self, startup: Event) {
-        // This first seal also covers what a crashed predecessor left unsealed.
+    /// `recovered` are the events that a crashed predecessor had only noted.
+    pub fn run(mut self, startup: Event, mut recovered: Published) {
         self.sealer.write(&startup);
+        // They go into one append, so that all have their new places noted before the journal grows.
+        self.write_all(&mut recovered, usize::MAX);
+        // This first seal also covers what that predecessor left unsealed.
         self.sealer.seal();
-        self.commit(0);
-        let mut events = Vec::new();
+        self.commit(0, &mut recovered);
+        self.shared.write_ahead.tidy(0);
+        let mut new = Published::default();
         let (published, last) = loop {
-            let (published, last) = self.take_inbox(&mut events);
+            let (published, last) = self.take_inbox(&mut new);
             self.sealer.tick();
             self.report_gaps();
-            if !events.is_empty() {
-                self.sealer.read_clock();
-            }
-            for event in events.drain(..) {
-                self.sealer.write(&event);
-                if self.sealer.frames.len() >= self.store.append_size {
-                    self.store.append(&mut self.sealer.frames);
-                }
-            }
+            self.write_all(&mut new, self.store.append_size);
             match last {
                 Some(last) => break (published, last),
-                None => self.commit(published),
+                None => self.commit(published, &mut new),
             }
         };
         self.write_ending(&last);
-        self.commit(published);
+        self.commit(published, &mut new);
+        self.shared.write_ahead.tidy(0);
         self.finish();
     }
 
-    fn take_inbox(&mut self, events: &mut Vec<Event>) -> (u64, Option<Event>) {
+    fn write_all(&mut self, new: &mut Published, append_size: usize) {
+        if !new.events.is_empty() {
+            self.sealer.read_clock();
+        }
+        let (mut finished, mut places) = (new.finished.drain(..).peekable(), Notes::default());
+        for (index, event) in new.events.drain(..).enumerate() {
+            let seq = self.sealer.write(&event);
+            if let Some((_, entry)) = finished.next_if(|(own, _)| *own == index) {
+                places.placed(entry, self.run, seq);
+            }
+            if self.sealer.frames.len() >= append_size {
+                self.shared.write_ahead.add(&std::mem::take(&mut places));
+                self.store.append(&mut self.sealer.frames);
+            }
+        }
+        self.shared.write_ahead.add(&places);
+    }
+
+    fn take_inbox(&mut self, new: &mut Published) -> (u64, Option<Event>) {
         let mut inbox = self.shared.inbox.lock();
-        if inbox.events.is_empty()
-            && inbox.last.is_none()
+        let may_wait = |inbox: &Inbox| !inbox.is_awaited && inbox.last.is_none();
+        if inbox.new.events.is_empty()
+            && may_wait(&inbox)
             && self.shared.inbox_filled.wait_for(&mut inbox, MAINTENANCE_INTERVAL).timed_out()
         {
-            events.shrink_to(64);
+            new.events.shrink_to(64);
         }
-        if !self.shared.options.is_strict
-            && (1..MAX_INBOX / 4).contains(&inbox.events.len())
-            && inbox.last.is_none()
-        {
+        if (1..MAX_INBOX / 4).contains(&inbox.new.events.len()) && may_wait(&inbox) {
             self.shared.inbox_filled.wait_for(&mut inbox, LINGER);
         }
-        std::mem::swap(&mut inbox.events, events);
+        std::mem::swap(&mut inbox.new, new);
+        inbox.is_awaited = false;
         self.shared.update_holding(&inbox);
         if let Some(signer) = inbox.next_signer.take() {
             self.sealer.set_signer(signer);
@@ -96,8 +111,9 @@ impl Sequencer {
         (inbox.published, inbox.last.take())
     }
 
-    fn commit(&mut self, published: u64) {
+    fn commit(&mut self, published: u64, new: &mut Published) {
         self.store.append(&mut self.sealer.frames);
+        self.shared.write_ahead.release(new.ended.drain(..));
         self.shared.stored.store(published, Ordering::Release);
         self.shared.age_micros.store(self.sealer.elapsed_micros(), Ordering::Release);
         self.shared.storing.notify_waiters();

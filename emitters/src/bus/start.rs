@@ -7,8 +7,8 @@ use kwitness_events::{Body, Ending, Event, Lineage, ProxyStartup, Timestamp, cha
 use parking_lot::Mutex;
 
 use super::sequencer::Sequencer;
-use super::{Bus, BusOptions, EmitterFeed, Shared, worker};
-use crate::queue::{Cursor, Disk, Ledger, Memory, Storage, recover};
+use super::{Bus, BusOptions, EmitterFeed, Published, Shared, worker};
+use crate::queue::{Cursor, Disk, Ledger, Memory, Storage, WriteAhead, recover};
 use crate::{Emitter, telemetry};
 
 impl Bus {
@@ -19,20 +19,30 @@ impl Bus {
         emitters: Vec<(String, Box<dyn Emitter>)>,
         identify: impl FnOnce(&mut ProxyStartup),
     ) -> anyhow::Result<Self> {
-        let open = || {
-            let storage: Arc<dyn Storage> = match &options.journal {
-                Some(folder) => Arc::new(Disk::open(folder)?),
-                None => Arc::new(Memory::default()),
-            };
-            recover(&*storage).map(|ledger| (storage, ledger))
+        let storage: Arc<dyn Storage> = match &options.journal {
+            Some(folder) => Arc::new(Disk::open(folder).with_context(|| cannot_open(&options))?),
+            None => Arc::new(Memory::default()),
         };
-        let (storage, Ledger { journal_id, mut index, emitters: mut cursors }) = open()
-            .with_context(|| {
-                format!(
-                    "cannot open the journal {}",
-                    options.journal.clone().unwrap_or_default().display()
-                )
-            })?;
+        Self::start_on(storage, options, emitters, identify)
+    }
+
+    pub(super) fn start_on(
+        storage: Arc<dyn Storage>,
+        options: BusOptions,
+        emitters: Vec<(String, Box<dyn Emitter>)>,
+        identify: impl FnOnce(&mut ProxyStartup),
+    ) -> anyhow::Result<Self> {
+        let Ledger { journal_id, mut index, emitters: mut cursors } =
+            recover(&*storage).with_context(|| cannot_open(&options))?;
+        let (write_ahead, events, notes) = WriteAhead::recover(storage.clone(), index.end())
+            .with_context(|| cannot_open(&options))?;
+        if !events.is_empty() {
+            tracing::info!(
+                "{} reads and writes of the previous process were recovered from its notes",
+                events.len()
+            );
+        }
+        let recovered = Published { events, finished: notes.finished, ended: notes.ended };
 
         let (previous, tip) = (index.last_process(), index.tip.clone());
         index.begin_run(options.process.process_uuid);
@@ -81,6 +91,8 @@ impl Bus {
         let bus = Self(Arc::new(Shared {
             options,
             storage,
+            write_ahead,
+            awaited: Default::default(),
             index: Arc::new(Mutex::new(index)),
             progress: Default::default(),
             feeds: Default::default(),
@@ -104,7 +116,13 @@ impl Bus {
         let previous_digest = tip.and_then(|tip| hex::FromHex::from_hex(tip.digest).ok());
         let sequencer = Sequencer::new(bus.0.clone(), journal_id, lineage, previous_digest);
         let startup = Event::of_process(now, Body::ProxyStartup(startup));
-        std::thread::Builder::new().name("sequencer".into()).spawn(|| sequencer.run(startup))?;
+        std::thread::Builder::new()
+            .name("sequencer".into())
+            .spawn(|| sequencer.run(startup, recovered))?;
         Ok(bus)
     }
+}
+
+fn cannot_open(options: &BusOptions) -> String {
+    format!("cannot open the journal {}", options.journal.clone().unwrap_or_default().display())
 }

@@ -18,6 +18,7 @@ use crate::telemetry;
 /// How often the emitters' positions are saved. After a crash, an emitter repeats the events that
 /// it delivered since the last save.
 const SAVE_EVERY: Duration = Duration::from_secs(1);
+const SPARE_NOTE_FILES: usize = 4;
 const RETRY: Duration = Duration::from_millis(200);
 
 pub(super) struct Store {
@@ -28,6 +29,7 @@ pub(super) struct Store {
     journal_id: Uuid,
     saved: Option<(Ledger, Instant)>,
     last_warning: Option<Instant>,
+    last_tidied: Instant,
 }
 
 impl Store {
@@ -42,17 +44,27 @@ impl Store {
             journal_id,
             saved: None,
             last_warning: None,
+            last_tidied: Instant::now(),
             shared,
         }
     }
 
-    /// Returns when the frames are stored or, where `whenFull` allows it, dropped.
+    /// Syncs the notes first. Returns when the frames are stored or, where `whenFull` allows it, dropped.
     pub fn append(&mut self, frames: &mut Frames) {
         let may_drop =
             self.shared.options.when_full == WhenFull::Drop && !self.shared.options.is_strict;
-        while frames.len() > 0 {
-            let Err(error) = self.writer.append(frames) else {
-                self.set_disk_fault(None, false);
+        loop {
+            let has_frames = frames.len() > 0;
+            let appended = self
+                .shared
+                .write_ahead
+                .sync()
+                .and_then(|()| if has_frames { self.writer.append(frames) } else { Ok(()) });
+            let Err(error) = appended else {
+                // With `whenFull: drop`, only a write that succeeds shows that a fault is over.
+                if has_frames || !may_drop {
+                    self.set_disk_fault(None, false);
+                }
                 break;
             };
             let folder = self.shared.options.journal.clone().unwrap_or_default();
@@ -66,7 +78,12 @@ impl Store {
             );
             match self.make_room(may_drop && is_full) {
                 true => {}
-                false if may_drop => self.writer.skip(frames),
+                false if may_drop => {
+                    if has_frames {
+                        self.writer.skip(frames);
+                    }
+                    break;
+                }
                 false => std::thread::sleep(RETRY),
             }
         }
@@ -88,6 +105,10 @@ impl Store {
             feed.health.watch();
         }
         self.set_blocked(self.is_over_capacity());
+        if self.last_tidied.elapsed() >= SAVE_EVERY {
+            self.last_tidied = Instant::now();
+            self.shared.write_ahead.tidy(SPARE_NOTE_FILES);
+        }
         if self.saved.as_ref().is_none_or(|(_, at)| at.elapsed() >= SAVE_EVERY) {
             self.save();
         }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 
 use super::index::Segment;
+use super::page_file::PageFile;
 use super::reader::Scan;
 use super::{Ledger, Storage, ledger};
 
@@ -16,6 +17,8 @@ pub(crate) struct Disk {
     folder: PathBuf,
     /// The file last appended to.
     open: Mutex<Option<(String, File)>>,
+    /// The file last overwritten.
+    pages: Mutex<Option<PageFile>>,
     /// Keeps other processes out of the journal. The kernel releases the lock even after a crash.
     _lock: Option<File>,
 }
@@ -25,10 +28,14 @@ impl Disk {
         fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let lock = private().write(true).create(true).truncate(false).open(folder.join("lock"))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { folder: folder.into(), open: Mutex::default(), _lock: Some(lock) }),
+            Ok(()) => Ok(Self { _lock: Some(lock), ..Self::unlocked(folder) }),
             Err(TryLockError::WouldBlock) => Err(io::Error::other("another process has it open")),
             Err(TryLockError::Error(error)) => Err(error),
         }
+    }
+
+    fn unlocked(folder: &Path) -> Self {
+        Self { folder: folder.into(), open: Mutex::default(), pages: Mutex::default(), _lock: None }
     }
 
     fn with_open<T>(
@@ -115,6 +122,19 @@ impl Storage for Disk {
         self.open.lock().take_if(|(open, _)| open == name);
         fs::remove_file(self.folder.join(name))
     }
+
+    fn rename(&self, name: &str, to: &str) -> io::Result<()> {
+        self.pages.lock().take_if(|file| file.name == name);
+        fs::rename(self.folder.join(name), self.folder.join(to))?;
+        self.sync_folder()
+    }
+
+    fn overwrite(&self, name: &str, offset: u64, pages: &[u8]) -> io::Result<()> {
+        match &mut *self.pages.lock() {
+            Some(file) if file.name == name => file.write(offset, pages),
+            other => other.insert(PageFile::open(&self.folder, name)?).write(offset, pages),
+        }
+    }
 }
 
 pub fn is_journal(folder: &Path) -> bool {
@@ -130,7 +150,7 @@ pub fn is_journal(folder: &Path) -> bool {
 /// Returns the number of damaged bytes that were skipped. A last write that is torn or still in
 /// progress does not count as damage.
 pub fn read_journal(folder: &Path, mut each: impl FnMut(&[u8]) -> bool) -> io::Result<u64> {
-    let disk = Disk { folder: folder.into(), open: Mutex::default(), _lock: None };
+    let disk = Disk::unlocked(folder);
     let synced = Ledger::load(&disk)?.map(|ledger| ledger.index.segments).unwrap_or_default();
     let (mut files, mut damaged, mut goes_on) = (disk.list()?, 0, true);
     files.sort();

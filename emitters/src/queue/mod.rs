@@ -18,12 +18,14 @@ mod frame;
 mod gaps;
 mod index;
 mod ledger;
+mod page_file;
 mod reader;
 mod recovery;
 mod storage;
 mod tail;
 #[cfg(test)]
 mod tests;
+mod write_ahead;
 mod writer;
 
 pub(crate) use disk::Disk;
@@ -36,4 +38,5 @@ pub(crate) use reader::{Next, Reader};
 pub(crate) use recovery::recover;
 pub(crate) use storage::{Memory, Storage};
 pub use tail::{JournalPart, JournalTail};
+pub(crate) use write_ahead::WriteAhead;
 pub(crate) use writer::Writer;

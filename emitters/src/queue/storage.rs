@@ -5,6 +5,8 @@ use std::io;
 
 use parking_lot::Mutex;
 
+pub(super) const PAGE: usize = 4096;
+
 /// Where the queue keeps its files.
 pub(crate) trait Storage: Send + Sync {
     /// The name and length of each file.
@@ -21,6 +23,10 @@ pub(crate) trait Storage: Send + Sync {
     fn read(&self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
     fn truncate(&self, name: &str, length: u64) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// Durably, and replacing any file with the new name.
+    fn rename(&self, name: &str, to: &str) -> io::Result<()>;
+    /// Writes whole pages of [`PAGE`] bytes, and syncs them. A failure may leave any of them written.
+    fn overwrite(&self, name: &str, offset: u64, pages: &[u8]) -> io::Result<()>;
 }
 
 /// The storage of a proxy without a journal.
@@ -67,6 +73,19 @@ impl Storage for Memory {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.0.lock().remove(name);
+        Ok(())
+    }
+
+    fn rename(&self, name: &str, to: &str) -> io::Result<()> {
+        let bytes = self.0.lock().remove(name).ok_or(io::ErrorKind::NotFound)?;
+        self.replace(to, &bytes)
+    }
+
+    fn overwrite(&self, name: &str, offset: u64, pages: &[u8]) -> io::Result<()> {
+        let (mut files, end) = (self.0.lock(), offset as usize + pages.len());
+        let file = files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
+        file.resize(file.len().max(end), 0);
+        file[offset as usize..end].copy_from_slice(pages);
         Ok(())
     }
 }

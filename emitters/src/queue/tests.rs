@@ -98,6 +98,14 @@ impl Storage for Flaky {
     fn remove(&self, name: &str) -> io::Result<()> {
         self.unless(&[Trouble::Dead]).and_then(|()| self.files.remove(name))
     }
+
+    fn rename(&self, name: &str, to: &str) -> io::Result<()> {
+        self.files.rename(name, to)
+    }
+
+    fn overwrite(&self, name: &str, offset: u64, pages: &[u8]) -> io::Result<()> {
+        self.files.overwrite(name, offset, pages)
+    }
 }
 
 /// One process with one emitter.

@@ -6,7 +6,9 @@ use kwitness_integration_tests::process::cpu_seconds;
 use kwitness_integration_tests::proxy::{Launch, Proxy};
 use kwitness_integration_tests::raw::metadata;
 
-const CONNECTIONS: usize = 400;
+use crate::statistics::{Estimate, median};
+
+const CONNECTIONS: usize = 100;
 
 pub fn run(kafka: &Kafka, rounds: usize) {
     let launch = || Launch::new(&kafka.bootstrap(Listener::Mtls)).tls("clientCa: ca.pem");
@@ -32,12 +34,9 @@ pub fn run(kafka: &Kafka, rounds: usize) {
     // The first round issues the certificates.
     let mut results: Vec<_> = (0..=rounds).map(|_| proxies.each_ref().map(micros_each)).collect();
     results.remove(0);
-    results.sort_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])));
-    let [low, [shared, issued], high] = [0, rounds / 2, rounds - 1].map(|index| results[index]);
     println!(
-        "\nA new connection: {shared:.0} µs with the proxy's certificate, and {:.2} ({:.2}-{:.2}) times that with an issued one",
-        issued / shared,
-        low[1] / low[0],
-        high[1] / high[0]
+        "\nA new connection: {:.0} µs with the proxy's certificate, and {} times that with an issued one",
+        median(results.iter().map(|[shared, _]| *shared)),
+        Estimate::of_ratios(results.iter().map(|[shared, issued]| issued / shared))
     );
 }

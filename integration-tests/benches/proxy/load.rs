@@ -1,26 +1,32 @@
 //! The load: ready-made frames on plain sockets, so that the client takes little of the two cores
 //! and every subject gets exactly the same bytes.
 
-use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use kafka_protocol::messages::delete_records_request::{
+    DeleteRecordsPartition, DeleteRecordsTopic,
+};
 use kafka_protocol::messages::*;
-use kwitness_integration_tests::kafka::Kafka;
-use kwitness_integration_tests::raw::{Raw, Topic, batch};
+use kwitness_integration_tests::kafka::{Kafka, Listener::Open};
+use kwitness_integration_tests::raw::{Raw, Topic, batch, text};
 
-use crate::subject::{Stream, Subject};
+use crate::measure::{Client, Sample, connect, measure};
+use crate::subject::Subject;
+use crate::trail::Tally;
 
-pub const WORKLOADS: [&str; 5] = ["produce", "consume", "request", "partitions", "connections"];
+pub const WORKLOADS: [&str; 8] =
+    ["produce", "consume", "batches", "partitions", "request", "connections", "tail", "handshakes"];
 /// 250 records of 1 KiB fill a batch of 256 KiB.
 const BULK_RECORDS: i64 = 250;
-const BULK_BATCHES: usize = 2000;
+const BULK_BATCHES: usize = 1200;
 pub const STORED_BATCHES: i64 = 800;
 const IN_FLIGHT: usize = 5;
 
 pub struct Topics {
     pub written: Topic,
     pub stored: Topic,
-    pub wide: Topic,
+    wide: Topic,
+    broker: String,
 }
 
 impl Topics {
@@ -29,40 +35,31 @@ impl Topics {
             written: kafka.topic("written", 1),
             stored: kafka.topic("stored", 1),
             wide: kafka.topic("wide", 1000),
+            broker: kafka.bootstrap(Open),
         };
         let (mut client, fill) =
             (kafka.direct(1), topics.stored.produce(0, batch(0, BULK_RECORDS, 1024)));
         (0..STORED_BATCHES).for_each(|_| drop(client.call(13, &fill)));
         topics
     }
-}
 
-/// What the client saw: for each event, topic and partition, the number of offsets and their sum.
-#[derive(Debug, Default, PartialEq)]
-pub struct Tally(pub BTreeMap<(String, String, i64), (i64, i128)>);
-
-impl Tally {
-    pub fn add(&mut self, event: &str, topic: &str, partition: i64, first: i64, last: i64) {
-        let (count, sum) = self.0.entry((event.into(), topic.into(), partition)).or_default();
-        *count += last - first + 1;
-        *sum += i128::from(first + last) * i128::from(last - first + 1) / 2;
+    /// Retention would leave the wide topic a segment for each partition, which is too much memory.
+    pub fn make_room_after(&self, workload: &str) {
+        if !matches!(workload, "batches" | "partitions") {
+            return;
+        }
+        let partition =
+            |index| DeleteRecordsPartition::default().with_partition_index(index).with_offset(-1);
+        let topic = DeleteRecordsTopic::default().with_name(text(&self.wide.name).into());
+        let all = vec![topic.with_partitions((0..1000).map(partition).collect())];
+        Raw::connect(&self.broker)
+            .call(2, &DeleteRecordsRequest::default().with_topics(all).with_timeout_ms(60_000));
+        std::thread::sleep(Duration::from_millis(1500));
     }
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Sample {
-    /// CPU seconds for each GiB, or CPU microseconds for each request.
-    pub cost: f64,
-    /// MiB or requests a second.
-    pub rate: f64,
-    /// The median and the 99th percentile of round trips, in microseconds.
-    pub latency: [f64; 2],
-}
-
-pub type Client = Raw<Box<dyn Stream>>;
-
 pub fn is_bulk(workload: &str) -> bool {
-    matches!(workload, "produce" | "consume" | "partitions")
+    matches!(workload, "produce" | "consume" | "batches" | "partitions")
 }
 
 pub fn run(workload: &str, subject: &Subject, topics: &Topics, tally: &mut Tally) -> Sample {
@@ -71,11 +68,19 @@ pub fn run(workload: &str, subject: &Subject, topics: &Topics, tally: &mut Tally
             produce(&mut clients[0], &topics.written, 1, (BULK_RECORDS, 1024), BULK_BATCHES, tally)
         }),
         "consume" => measure(subject, 1, true, |clients| {
-            (0..3).map(|_| consume(&mut clients[0], &topics.stored, 1 << 20, tally)).sum()
+            (0..2).map(|_| consume(&mut clients[0], &topics.stored, 1 << 20, tally)).sum()
+        }),
+        "batches" => measure(subject, 1, true, |clients| {
+            produce(&mut clients[0], &topics.wide, 100, (16, 1024), 150, tally)
         }),
         "partitions" => wide(subject, topics, 1000, tally),
         "request" => small(subject, topics, 1, tally),
-        _ => small(subject, topics, 1000, tally),
+        "connections" => small(subject, topics, 1000, tally),
+        "tail" => measure(subject, 1, false, |clients| tail(&mut clients[0], topics, tally)),
+        _ => measure(subject, 0, false, |_| {
+            (0..100).for_each(|_| drop(connect(subject)));
+            100
+        }),
     }
 }
 
@@ -87,10 +92,61 @@ pub fn wide(subject: &Subject, topics: &Topics, partitions: i32, tally: &mut Tal
             &topics.wide,
             partitions,
             (1, 1024),
-            40_000 / partitions as usize,
+            60_000 / partitions as usize,
             tally,
         )
     })
+}
+
+/// Follows 1,000 partitions in a fetch session. Before each Fetch, five of them get a record directly.
+fn tail(client: &mut Client, topics: &Topics, tally: &mut Tally) -> usize {
+    const FETCHES: i32 = 400;
+    let (topic, mut producer, mut random) =
+        (&topics.wide, Raw::connect(&topics.broker), fastrand::Rng::with_seed(1));
+    let mut write = |partitions: Vec<i32>| {
+        let mut answer = producer.call(13, &to_each(topic, partitions, (1, 1024)));
+        answer
+            .responses
+            .remove(0)
+            .partition_responses
+            .into_iter()
+            .map(|written| (written.index, written.base_offset + 1))
+            .collect::<Vec<_>>()
+    };
+    let (mut positions, mut session) = (write((0..1000).collect()), 0);
+    for epoch in 0..FETCHES {
+        let written = write(random.choose_multiple(0..1000, 5));
+        let mut request =
+            topic.fetch(0, 0, 1 << 20).with_session_id(session).with_session_epoch(epoch);
+        let asked = &mut request.topics[0].partitions;
+        *asked = positions
+            .iter()
+            .map(|(index, offset)| {
+                asked[0].clone().with_partition(*index).with_fetch_offset(*offset)
+            })
+            .collect();
+        let answer = client.call(17, &request);
+        let delivered = answer.responses[0].partitions.iter().filter_map(|partition| {
+            Some((
+                partition.partition_index,
+                i64::from_be_bytes(*partition.records.as_ref()?.first_chunk()?),
+            ))
+        });
+        let count = delivered
+            .map(|(index, offset)| tally.add("Read", &topic.name, index.into(), offset, offset))
+            .count();
+        assert!(count == written.len() && answer.session_id != 0);
+        (positions, session) = (written, answer.session_id);
+    }
+    client.call(17, &FetchRequest::default().with_session_id(session));
+    FETCHES as usize
+}
+
+fn to_each(topic: &Topic, partitions: Vec<i32>, (records, size): (i64, usize)) -> ProduceRequest {
+    let mut request = topic.produce(0, batch(0, records, size)).with_acks(1);
+    let entries = &mut request.topic_data[0].partition_data;
+    *entries = partitions.into_iter().map(|index| entries[0].clone().with_index(index)).collect();
+    request
 }
 
 /// One record of 100 bytes in each request, and one request at a time on each connection.
@@ -98,7 +154,7 @@ pub fn small(subject: &Subject, topics: &Topics, connections: usize, tally: &mut
     let mut trips = Vec::new();
     let sample = measure(subject, connections, false, |clients| {
         let frame = clients[0].frame(13, &topics.written.produce(0, batch(0, 1, 100)).with_acks(1));
-        let turns = if connections == 1 { 5000 } else { 15_000 / connections };
+        let turns = if connections == 1 { 3000 } else { 12_000 / connections };
         for _ in 0..turns {
             let start = Instant::now();
             clients.iter_mut().for_each(|client| client.write(&frame));
@@ -111,42 +167,6 @@ pub fn small(subject: &Subject, topics: &Topics, connections: usize, tally: &mut
     Sample { latency: [trips[trips.len() / 2], trips[trips.len() * 99 / 100]], ..sample }
 }
 
-/// `work` returns the bytes or requests that it moved. Connecting is not measured; closing is, since
-/// it brings out the coalesced events.
-fn measure(
-    subject: &Subject,
-    connections: usize,
-    is_bulk: bool,
-    work: impl FnOnce(&mut [Client]) -> usize,
-) -> Sample {
-    let mut clients: Vec<_> = (0..connections).map(|_| Raw::over(subject.connect())).collect();
-    clients.iter_mut().for_each(|client| {
-        drop(
-            client.call(
-                3,
-                &ApiVersionsRequest::default()
-                    .with_client_software_name("bench".into())
-                    .with_client_software_version("1".into()),
-            ),
-        )
-    });
-    subject.settle();
-    let (cpu, start) = (subject.cpu_seconds(), Instant::now());
-    let amount = work(&mut clients) as f64;
-    let seconds = start.elapsed().as_secs_f64();
-    drop(clients);
-    subject.settle();
-    let cpu = subject.cpu_seconds() - cpu;
-    match is_bulk {
-        true => Sample {
-            cost: cpu / (amount / f64::from(1 << 30)),
-            rate: amount / f64::from(1 << 20) / seconds,
-            ..Sample::default()
-        },
-        false => Sample { cost: cpu * 1e6 / amount, rate: amount / seconds, ..Sample::default() },
-    }
-}
-
 fn produce(
     client: &mut Client,
     topic: &Topic,
@@ -155,10 +175,7 @@ fn produce(
     requests: usize,
     tally: &mut Tally,
 ) -> usize {
-    let mut request = topic.produce(0, batch(0, records, size)).with_acks(1);
-    let entries = &mut request.topic_data[0].partition_data;
-    *entries = (0..partitions).map(|index| entries[0].clone().with_index(index)).collect();
-    let frame = client.frame(13, &request);
+    let frame = client.frame(13, &to_each(topic, (0..partitions).collect(), (records, size)));
     for turn in 0..requests + IN_FLIGHT {
         if turn >= IN_FLIGHT {
             acknowledged(client, topic, records, tally);

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use kwitness_integration_tests::kafka::Kafka;
 use kwitness_integration_tests::raw::{Raw, metadata};
 
-use crate::load::{self, Tally, Topics};
+use crate::load::{self, Topics};
 use crate::subject::Subject;
+use crate::trail::Tally;
 
 const SESSIONS: u64 = 8000;
 const BIG_FETCH: i32 = 50 << 20;
@@ -20,7 +21,7 @@ pub fn run(kafka: &Kafka, topics: &Topics) {
 }
 
 fn sessions(kafka: &Kafka, topics: &Topics) {
-    let subject = Subject::start("default", kafka, false);
+    let subject = Subject::start("default", kafka, "plain");
     let resident = || {
         // Coalesced events come out after a second.
         std::thread::sleep(Duration::from_millis(1500));
@@ -48,7 +49,7 @@ fn sessions(kafka: &Kafka, topics: &Topics) {
 }
 
 fn slow_consumers(kafka: &Kafka, topics: &Topics) {
-    let subject = Subject::start("default", kafka, false);
+    let subject = Subject::start("default", kafka, "plain");
     let fast = || {
         let start = Instant::now();
         let bytes = load::consume(

@@ -51,6 +51,8 @@ pub struct GeneratedTrail {
     pub crashes: u64,
     /// With a journal, each process continues the chain of the one before.
     pub has_journal: bool,
+    /// Ids for [`Self::topics`], in place of random ones.
+    pub topic_ids: Vec<uuid::Uuid>,
 }
 
 impl Default for GeneratedTrail {
@@ -64,6 +66,7 @@ impl Default for GeneratedTrail {
             restarts: 0,
             crashes: 0,
             has_journal: true,
+            topic_ids: Vec::new(),
         }
     }
 }
@@ -99,6 +102,12 @@ impl GeneratedTrail {
     pub fn public_key_pem(&self) -> Vec<u8> {
         let key = PKey::public_key_from_raw_bytes(&self.public_key(), Id::ED25519).unwrap();
         key.public_key_to_pem().unwrap()
+    }
+
+    /// The name of each topic, and the number of its partitions.
+    pub fn topics() -> Vec<(String, i32)> {
+        let all = cluster::Topic::all(&mut fastrand::Rng::with_seed(0));
+        all.iter().map(|topic| (topic.name.to_string(), topic.partitions.len() as i32)).collect()
     }
 
     fn signer(&self) -> Signer {

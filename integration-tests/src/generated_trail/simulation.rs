@@ -48,7 +48,8 @@ pub(super) fn run(
     each: impl FnMut(usize, &[u8]) -> io::Result<()>,
 ) -> io::Result<Facts> {
     let (mut rng, start) = (Rng::with_seed(trail.seed), trail.start.micros());
-    let topics = Topic::all(&mut rng);
+    let mut topics = Topic::all(&mut rng);
+    topics.iter_mut().zip(&trail.topic_ids).for_each(|(topic, id)| topic.id = *id);
     let mut simulation = Simulation {
         connections: applications::connections(&topics, &mut rng),
         operators: Operators::new(&mut rng),

@@ -26,6 +26,16 @@ fn wait_for_delivery(proxy: &Proxy) {
 #[test]
 #[ignore = "needs real Kafka"]
 fn in_strict_delivery_no_kill_loses_an_offset_that_a_client_saw() {
+    kill_again_and_again("0s");
+}
+
+#[test]
+#[ignore = "needs real Kafka"]
+fn nor_does_a_kill_while_strict_delivery_coalesces() {
+    kill_again_and_again("200ms");
+}
+
+fn kill_again_and_again(window: &str) {
     let kafka = Kafka::shared();
     let (topic, audit, brokers) =
         (kafka.topic("kills", 3), kafka.topic("audit", 3), kafka.bootstrap(Open));
@@ -36,6 +46,7 @@ fn in_strict_delivery_no_kill_loses_an_offset_that_a_client_saw() {
     let mut proxy = Launch::new(&brokers)
         .sealed()
         .set("audit.delivery", "strict")
+        .set("audit.coalesce.offsets", window)
         .set("audit.emitters", &emitters)
         .start();
     let rd = Rd::to(&proxy.address())

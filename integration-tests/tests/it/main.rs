@@ -46,6 +46,7 @@ mod reload;
 mod routing;
 mod rules;
 mod shutdown;
+mod strict_notes;
 mod summaries;
 mod tls;
 mod tokens;

@@ -33,7 +33,7 @@ impl ConnectionEvents {
         let cluster = facts.gateway.as_ref().map(|gateway| gateway.cluster.clone());
         if tracked.is_some() {
             recorder.follow(&shared.rules.load());
-            shared.bus.publish(recorder.take_events());
+            shared.bus.publish_noted(recorder.take_events_and_notes());
             cluster.iter().for_each(|cluster| cluster.meters().opened());
         }
         Self { shared: shared.clone(), cluster, link: None, tracked, _slot: facts.slot.take() }
@@ -66,7 +66,7 @@ impl ConnectionEvents {
             Body::ClientClose(ClientClose { reason, initiator, bytes_in, bytes_out }),
         );
         recorder.follow(&self.shared.rules.load());
-        self.shared.bus.publish(recorder.take_events());
+        self.shared.bus.publish_noted(recorder.take_events_and_notes());
         self.cluster.iter().for_each(|cluster| cluster.meters().open.decrement(1));
     }
 }

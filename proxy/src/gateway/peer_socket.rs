@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Buf;
-use kwitness_emitters::Bus;
+use kwitness_emitters::{Bus, Ticket};
 use tokio::io::AsyncWrite;
 
 use super::frames::Peer;
@@ -23,7 +23,7 @@ pub(super) struct PeerSocket {
     /// TLS holds written bytes back until it is flushed.
     needs_flush: bool,
     /// In strict delivery: bytes that wait until the events of their ticket are stored.
-    gated: VecDeque<(u64, Outbox)>,
+    gated: VecDeque<(Ticket, Outbox)>,
     sendable: Outbox,
 }
 
@@ -40,7 +40,7 @@ impl PeerSocket {
     }
 
     /// Takes over all of `outbox`. With a ticket, it waits for that.
-    pub fn enqueue(&mut self, outbox: &mut Outbox, ticket: Option<u64>) {
+    pub fn enqueue(&mut self, outbox: &mut Outbox, ticket: Option<Ticket>) {
         match ticket.or(self.gated.back().map(|(earlier, _)| *earlier)) {
             _ if outbox.is_empty() => {}
             Some(ticket) => self.gated.push_back((ticket, std::mem::take(outbox))),
@@ -48,13 +48,16 @@ impl PeerSocket {
         }
     }
 
-    /// Lets through what is stored, and returns the ticket that the rest waits for.
-    pub fn open_gate(&mut self, bus: &Bus) -> Option<u64> {
+    /// Lets through what is on disk.
+    pub fn open_gate(&mut self, bus: &Bus) {
         while let Some((_, mut outbox)) =
-            self.gated.pop_front_if(|(ticket, _)| bus.is_stored(*ticket))
+            self.gated.pop_front_if(|(ticket, _)| bus.is_durable(*ticket))
         {
             self.sendable.take_from(&mut outbox);
         }
+    }
+
+    pub fn awaited(&self) -> Option<Ticket> {
         self.gated.front().map(|(ticket, _)| *ticket)
     }
 

@@ -5,7 +5,7 @@
 //!
 //! Invariants:
 //! - Events are published before the bytes that they describe are sent. In strict delivery those bytes
-//!   also wait until the events are on disk.
+//!   also wait until the events, or the notes on them, are on disk.
 //! - A socket is read only once all that came from it has been written to the other, so a slow peer
 //!   slows the sender down and fills no memory.
 //! - While the event queue is full, only the frames of emitters move.
@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use kwitness_emitters::Ticket;
 use kwitness_events::{Party, Violation};
 use tokio::time::Sleep;
 use tokio_util::sync::WaitForCancellationFutureOwned;
@@ -61,7 +62,7 @@ pub(super) struct Relay {
     /// Set while a login waits for fresh OAuth keys.
     keys: Option<Wait>,
     /// In strict delivery: the ticket that bytes wait for.
-    storing: Option<(u64, Wait)>,
+    storing: Option<(Ticket, Wait)>,
     is_off_record: bool,
     has_run: bool,
 }
@@ -165,7 +166,7 @@ impl Relay {
                 self.awaits_renewal = false;
                 return Poll::Ready(Stop::Errand);
             }
-            if !has_moved && !self.poll_timer(cx) {
+            if !has_moved && !self.wait_for_journal(cx) && !self.poll_timer(cx) {
                 return Poll::Pending;
             }
         }
@@ -276,7 +277,8 @@ impl Relay {
         let ticket = self.publish();
         self.broker.enqueue(self.session.broker_outbox(), ticket);
         self.client.enqueue(self.session.client_outbox(), ticket);
-        has_moved |= self.shared.bus.is_strict() && self.wait_for_journal(cx);
+        self.broker.open_gate(&self.shared.bus);
+        self.client.open_gate(&self.shared.bus);
 
         // A broker that has closed may have answered first, so the reading side reports it.
         if self.broker.send(cx, &mut 0).is_some() {
@@ -300,14 +302,10 @@ impl Relay {
     }
 
     /// Returns the ticket that the bytes behind these events must wait for, if they must.
-    fn publish(&mut self) -> Option<u64> {
-        let events = self
-            .session
-            .recorder()
-            .has_events()
-            .then(|| self.session.recorder().take_events())
-            .filter(|_| !self.is_off_record)?;
-        let ticket = self.shared.bus.publish(events);
+    fn publish(&mut self) -> Option<Ticket> {
+        let recorder = self.session.recorder();
+        let recorded = recorder.has_events().then(|| recorder.take_events_and_notes());
+        let ticket = self.shared.bus.publish_noted(recorded.filter(|_| !self.is_off_record)?);
         // The emitter is what frees a full disk, so it cannot wait for one.
         (self.shared.bus.is_strict() && self.session.role() != ClientRole::OwnEmitter)
             .then_some(ticket)
@@ -315,16 +313,17 @@ impl Relay {
 
     /// Returns whether more can be let through already.
     fn wait_for_journal(&mut self, cx: &mut Context) -> bool {
-        let bus = &self.shared.bus;
         let Some(ticket) =
-            [self.broker.open_gate(bus), self.client.open_gate(bus)].into_iter().flatten().min()
+            [self.broker.awaited(), self.client.awaited()].into_iter().flatten().min()
         else {
+            self.storing = None;
             return false;
         };
         self.storing.take_if(|(awaited, _)| *awaited != ticket);
-        let bus = bus.clone();
-        self.storing
-            .get_or_insert_with(|| (ticket, Box::pin(async move { bus.stored(ticket).await })));
+        self.storing.get_or_insert_with(|| {
+            let bus = self.shared.bus.clone();
+            (ticket, Box::pin(async move { bus.make_durable(ticket).await }))
+        });
         self.storing.take_if(|(_, wait)| wait.as_mut().poll(cx).is_ready()).is_some()
     }
 

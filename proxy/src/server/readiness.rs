@@ -118,14 +118,14 @@ impl Readiness {
     pub(super) async fn watch_journal(self: Arc<Self>) {
         let bus = &self.shared.bus;
         while !self.shared.is_stopping() {
-            let ticket = bus.publish(None);
+            let ticket = bus.ticket_for_all();
             // A write that fails is retried, which also takes long, but has been reported.
-            if tokio::time::timeout(STALL, bus.stored(ticket)).await.is_err()
+            if tokio::time::timeout(STALL, bus.durable(ticket)).await.is_err()
                 && !bus.has_disk_fault()
             {
                 tracing::error!("{}", stall_message());
                 self.set_stalled(true);
-                bus.stored(ticket).await;
+                bus.durable(ticket).await;
                 self.set_stalled(false);
                 tracing::info!("the journal takes events again");
             }

@@ -6,8 +6,9 @@
 
 use std::sync::Arc;
 
+use kwitness_events::unfinished::{Flow, Moved};
 use kwitness_events::{OffsetRange, Op, ResourceType};
-use kwitness_protocol::batch::{Batch, batches};
+use kwitness_protocol::batch::batches;
 use kwitness_protocol::fetch::{self, Partition, Summary};
 use kwitness_protocol::{Malformed, TopicRef, code, key};
 use smallvec::SmallVec;
@@ -17,7 +18,6 @@ use super::decisions::shows_passing;
 use crate::api::CLUSTER_NAME;
 use crate::call::{Call, Response};
 use crate::context::Context;
-use crate::recorder::{Moved, Transfer};
 use crate::topic_names::TopicNames;
 
 /// As whom a client fetches, which decides what the broker checks.
@@ -101,27 +101,24 @@ impl<'a> Fetched<'a> {
             };
             // That the broker would have allowed a topic that the policy withholds is no news.
             let is_news = |is_allowed: &bool| !(*is_allowed && is_withheld && op == Op::Read);
-            let mut named = None;
-            for partition in partitions {
-                if self.summary.code == code::NONE
-                    && decided != Some(resource)
-                    && let Some(is_allowed) = verdict(partition, group.is_some()).filter(is_news)
-                {
-                    decided = Some(resource);
-                    cx.broker_decided(call, is_allowed, op, resource);
-                }
-                if !is_withheld && batches(partition.records).flatten().any(holds_user_records) {
-                    let transfer = Transfer {
-                        topic: named.get_or_insert_with(|| cx.names.topic_with_id(topic)).clone(),
-                        partition: partition.index,
-                        outcome: None,
-                        on_behalf_of: group.cloned(),
-                        producer_id: None,
-                    };
-                    cx.recorder.transfer(cx.now, call.cause(), transfer, |moved| {
-                        add_delivered(moved, partition)
-                    });
-                }
+            if self.summary.code == code::NONE
+                && decided != Some(resource)
+                && let Some(is_allowed) = partitions
+                    .iter()
+                    .find_map(|partition| verdict(partition, group.is_some()).filter(is_news))
+            {
+                decided = Some(resource);
+                cx.broker_decided(call, is_allowed, op, resource);
+            }
+            let mut parts = partitions.iter().filter_map(delivered).peekable();
+            if !is_withheld && parts.peek().is_some() {
+                let flow = Flow {
+                    topic: cx.names.topic_with_id(topic),
+                    outcome: None,
+                    on_behalf_of: group.cloned(),
+                    producer_id: None,
+                };
+                cx.recorder.transfers(cx.now, call.cause(), flow, parts);
             }
         }
     }
@@ -147,16 +144,13 @@ fn verdict(partition: &Partition, is_share: bool) -> Option<bool> {
     }
 }
 
-fn holds_user_records(batch: Batch) -> bool {
-    !batch.is_control && batch.records > 0
-}
-
-fn add_delivered(moved: &mut Moved, partition: &Partition) {
-    let mut next_offset = 0;
+/// `None` if the partition's entry holds no user's records.
+fn delivered(partition: &Partition) -> Option<(i32, Moved)> {
+    let (mut moved, mut next_offset) = (Moved::default(), 0);
     for batch in batches(partition.records).flatten() {
         let span = OffsetRange { first: batch.first, last: batch.last };
         let earliest = std::mem::replace(&mut next_offset, batch.last.saturating_add(1));
-        if !holds_user_records(batch) {
+        if batch.is_control || batch.records == 0 {
             continue;
         }
         if batch.hides_start && earliest < batch.first {
@@ -165,12 +159,11 @@ fn add_delivered(moved: &mut Moved, partition: &Partition) {
         if batch.is_cut_off {
             moved.partial.push(span);
         } else {
-            // The client has fetched again what was cut off before.
-            moved.partial.pop_within(span);
             moved.offsets.push(span);
             moved.records += u64::from(batch.records);
             moved.bytes += batch.size as u64;
         }
     }
     partition.acquired().for_each(|(first, last)| moved.acquired.push(OffsetRange { first, last }));
+    (!moved.offsets.is_empty() || !moved.partial.is_empty()).then_some((partition.index, moved))
 }

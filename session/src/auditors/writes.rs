@@ -6,7 +6,8 @@
 
 use std::sync::Arc;
 
-use kwitness_events::{OffsetRange, Op, ResourceType, Topic, Violation, WriteOutcome};
+use kwitness_events::unfinished::{Flow, Moved};
+use kwitness_events::{OffsetRange, Op, ResourceType, Violation, WriteOutcome};
 use kwitness_protocol::produce::{self, Answer};
 use kwitness_protocol::{Malformed, TopicKey, TopicRef, batch, code};
 use smallvec::SmallVec;
@@ -17,7 +18,6 @@ use crate::call::{Call, Request, Response};
 use crate::context::Context;
 use crate::denials::Denials;
 use crate::fault::Fault;
-use crate::recorder::Transfer;
 use crate::topic_names::TopicNames;
 
 /// Errors that can come with the change already in the leader's log.
@@ -53,6 +53,14 @@ struct Sent {
 impl Sent {
     fn key(&self) -> (TopicRef<'_>, i32) {
         (self.topic.as_ref(), self.partition)
+    }
+
+    fn moved(&self, first: Option<i64>) -> Moved {
+        let mut moved = Moved { records: self.records, bytes: self.bytes, ..Moved::default() };
+        if let Some(first) = first.filter(|first| *first >= 0 && self.span > 0) {
+            moved.offsets.push(OffsetRange { first, last: first.saturating_add(self.span - 1) });
+        }
+        moved
     }
 }
 
@@ -108,8 +116,7 @@ impl Produced {
                 }
                 entries.push(sent);
             })?;
-        entries.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
-        if entries.windows(2).any(|pair| pair[0].key() == pair[1].key()) {
+        if !sort_without_repeats(&mut entries) {
             let detail =
                 "a partition is listed twice, so the answer would not say which batch was written";
             return Err(Fault::new(Violation::DuplicatePartition, detail));
@@ -134,10 +141,11 @@ impl Produced {
         let mut transaction_verdict = None;
         for answers in answers.chunk_by(|a, b| a.topic == b.topic) {
             let asked = answers[0].topic;
-            let (topic, entries, mut is_decided) =
-                (cx.names.topic_with_id(asked), self.of_topic(asked), false);
-            for answer in answers {
-                let Some(sent) = find(entries, answer.partition) else { continue };
+            let (entries, mut is_decided) = (self.of_topic(asked), false);
+            let answered = answers
+                .iter()
+                .filter_map(|answer| Some((find(entries, answer.partition)?, answer)));
+            for (_, answer) in answered.clone() {
                 let verdict = match answer.code {
                     code::TRANSACTIONAL_ID_AUTHORIZATION_FAILED => {
                         transaction_verdict = Some(false);
@@ -152,11 +160,12 @@ impl Produced {
                     (transaction_verdict, is_decided) = (Some(true), true);
                     cx.broker_decided(call, is_allowed, Op::Write, (ResourceType::Topic, asked));
                 }
-                if answer.code == code::NONE || MAY_HAVE_HAPPENED.contains(&answer.code) {
-                    let base_offset = (answer.code == code::NONE).then_some(answer.base_offset);
-                    self.record_write(cx, call, (topic.clone(), sent), base_offset);
-                }
             }
+            let writes = answered.filter_map(|(sent, answer)| match answer.code {
+                code::NONE => Some((sent, Some(answer.base_offset))),
+                other => MAY_HAVE_HAPPENED.contains(&other).then_some((sent, None)),
+            });
+            self.record_writes(cx, call, asked, writes);
         }
         if let (Some(is_allowed), Some(Some(id))) = (transaction_verdict, &self.transaction) {
             cx.broker_decided(
@@ -171,38 +180,55 @@ impl Produced {
 
     /// Without a response, every write may have happened.
     pub fn record_unanswered(&self, cx: &mut Context, call: Call) {
-        for sent in &self.entries {
-            let topic = cx.names.topic_with_id(sent.topic.as_ref());
-            self.record_write(cx, call, (topic, sent), None);
+        for same in self.entries.chunk_by(|a, b| a.topic == b.topic) {
+            self.record_writes(
+                cx,
+                call,
+                same[0].topic.as_ref(),
+                same.iter().map(|sent| (sent, None)),
+            );
         }
     }
 
-    /// `base_offset` is known when the broker has acknowledged the write.
-    fn record_write(
+    /// A write has its first offset if the broker has acknowledged it.
+    fn record_writes<'a>(
         &self,
         cx: &mut Context,
         call: Call,
-        (topic, sent): (Topic, &Sent),
-        base_offset: Option<i64>,
+        topic: TopicRef,
+        writes: impl Iterator<Item = (&'a Sent, Option<i64>)>,
     ) {
-        let transfer = Transfer {
-            topic,
-            partition: sent.partition,
-            outcome: Some(
-                base_offset.map_or(WriteOutcome::Unknown, |_| WriteOutcome::Acknowledged),
-            ),
-            on_behalf_of: self.transaction.clone().flatten().filter(|_| sent.is_transactional),
-            producer_id: sent.producer_id,
+        let kind_of = |(sent, first): &(&Sent, Option<i64>)| {
+            (first.is_some(), sent.is_transactional, sent.producer_id)
         };
-        cx.recorder.transfer(cx.now, call.cause(), transfer, |moved| {
-            if let Some(first) = base_offset.filter(|first| *first >= 0 && sent.span > 0) {
-                moved
-                    .offsets
-                    .push(OffsetRange { first, last: first.saturating_add(sent.span - 1) });
-            }
-            moved.records += sent.records;
-            moved.bytes += sent.bytes;
-        });
+        let mut writes = writes.peekable();
+        while let Some(kind @ (is_acknowledged, is_transactional, producer_id)) =
+            writes.peek().map(kind_of)
+        {
+            let flow = Flow {
+                topic: cx.names.topic_with_id(topic),
+                outcome: Some(if is_acknowledged {
+                    WriteOutcome::Acknowledged
+                } else {
+                    WriteOutcome::Unknown
+                }),
+                on_behalf_of: self.transaction.clone().flatten().filter(|_| is_transactional),
+                producer_id,
+            };
+            let alike = std::iter::from_fn(|| writes.next_if(|write| kind_of(write) == kind));
+            let mut parts = alike.map(|(sent, first)| (sent.partition, sent.moved(first)));
+            cx.recorder.transfers(cx.now, call.cause(), flow, &mut parts);
+            parts.for_each(drop);
+        }
+    }
+}
+
+/// Returns whether no partition is listed twice.
+fn sort_without_repeats(entries: &mut [Sent]) -> bool {
+    let ascend = |entries: &[Sent]| entries.is_sorted_by(|a, b| a.key() < b.key());
+    ascend(entries) || {
+        entries.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
+        ascend(entries)
     }
 }
 

@@ -22,6 +22,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use kwitness_config::Level;
+use kwitness_events::unfinished::{Flow, Moved, Notes};
 use kwitness_events::*;
 use kwitness_protocol::{RequestHeader, key};
 
@@ -30,8 +31,7 @@ use self::decisions::Decisions;
 use self::repeats::{Key, Repeats};
 use self::requested_topics::RequestedTopics;
 use self::sink::Sink;
-use self::transfers::Transfers;
-pub use self::transfers::{Moved, Transfer};
+use self::transfers::{Coalescing, Transfers};
 use crate::rules::Rules;
 use crate::time::Now;
 
@@ -64,7 +64,14 @@ impl Recorder {
     pub fn new(rules: Arc<Rules>, session: Session, peer: IpAddr) -> Self {
         let session = Arc::new(session);
         Self {
-            sink: Sink { rules, session, peer, role: ClientRole::Client, events: Vec::new() },
+            sink: Sink {
+                rules,
+                session,
+                peer,
+                role: ClientRole::Client,
+                events: Vec::new(),
+                notes: Notes::default(),
+            },
             client_id: None,
             transfers: Transfers::default(),
             trail_transfers: Transfers::default(),
@@ -160,25 +167,26 @@ impl Recorder {
         self.sink.level_of(now, cause, body)
     }
 
-    /// Records a read or a write. `add` says what moved.
-    pub(crate) fn transfer(
+    /// Records reads or writes: what moved, for each partition.
+    pub(crate) fn transfers(
         &mut self,
         now: Now,
         cause: Cause,
-        transfer: Transfer,
-        add: impl FnOnce(&mut Moved),
+        flow: Flow,
+        parts: impl Iterator<Item = (i32, Moved)>,
     ) {
-        let (sink, topic) = (&mut self.sink, transfer.topic.topic_name.as_deref());
+        let (sink, topic) = (&mut self.sink, flow.topic.topic_name.as_deref());
         let is_trail = sink.is_about_trail(cause, topic);
         self.requested_topics.note(is_trail);
-        if !sink.rules.is_enabled() || transfer.outcome.is_some() && sink.is_own_delivery(topic) {
+        if !sink.rules.is_enabled() || flow.outcome.is_some() && sink.is_own_delivery(topic) {
             return;
         }
         let (transfers, window) = match is_trail {
             true => (&mut self.trail_transfers, sink.rules.trail_window()),
             false => (&mut self.transfers, sink.rules.offsets_window()),
         };
-        transfers.add(sink, (now, window), cause, transfer, add);
+        let coalescing = Coalescing { window, is_noted: sink.rules.is_strict() && !is_trail };
+        transfers.add(sink, (now, coalescing), (cause, flow), parts);
     }
 
     pub(crate) fn decision(
@@ -200,12 +208,16 @@ impl Recorder {
         self.decisions.announce(&mut self.sink, now, cause, requested);
     }
 
-    /// Commits are coalesced like writes. Anything else comes at once, after what led up to it.
+    /// Commits are coalesced like writes, except in strict delivery. Anything else comes at once, after
+    /// what led up to it.
     pub(crate) fn transaction_end(&mut self, now: Now, cause: Cause, end: TransactionEnd) {
         let (transactional_id, producer_id) = (end.transactional_id.clone(), end.producer_id);
         let key = Key::Commit { transactional_id, producer_id };
         let (window, sink) = (self.rules().offsets_window(), &mut self.sink);
-        if end.outcome == TransactionOutcome::Committed && !window.is_zero() {
+        if end.outcome == TransactionOutcome::Committed
+            && !window.is_zero()
+            && !sink.rules.is_strict()
+        {
             return self.repeats.count(sink, (now, window), cause, key, Body::TransactionEnd(end));
         }
         self.transfers.flush(sink);
@@ -287,10 +299,15 @@ impl Recorder {
     }
 
     pub fn has_events(&self) -> bool {
-        !self.sink.events.is_empty()
+        !self.sink.events.is_empty() || !self.sink.notes.is_empty()
     }
 
-    pub fn take_events(&mut self) -> Vec<Event> {
-        std::mem::take(&mut self.sink.events)
+    /// The notes must be published together with the events.
+    pub fn take_events_and_notes(&mut self) -> (Vec<Event>, Notes) {
+        (std::mem::take(&mut self.sink.events), std::mem::take(&mut self.sink.notes))
+    }
+
+    pub(crate) fn take_events(&mut self) -> Vec<Event> {
+        self.take_events_and_notes().0
     }
 }

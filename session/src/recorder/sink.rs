@@ -19,6 +19,7 @@ pub struct Sink {
     /// That of the request being recorded.
     pub role: ClientRole,
     pub events: Vec<Event>,
+    pub notes: unfinished::Notes,
 }
 
 impl Sink {
@@ -28,6 +29,13 @@ impl Sink {
 
     pub fn level_of(&self, now: Now, cause: Cause, body: Body) -> Level {
         self.rules.treatment(&self.event(now.wall, Some(cause.into()), None, body), self.peer).0
+    }
+
+    /// The event with its redaction, unless the rules leave it out.
+    pub fn if_recorded(&self, now: Now, cause: Cause, body: Body) -> Option<Event> {
+        let event = self.event(now.wall, Some(cause.into()), None, body);
+        let (level, redaction) = self.rules.treatment(&event, self.peer);
+        (level > Level::None).then(|| Event { redaction: redaction.clone(), ..event })
     }
 
     /// Whether this is the proxy's own emitter, at its own audit topic.

@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
-use kwitness_events::{Coalesced, Timestamp};
+pub use kwitness_events::unfinished::Tally;
 
 use crate::time::Now;
 
@@ -31,29 +31,6 @@ impl Weight {
 
     pub fn is_too_much(&self) -> bool {
         self.0 >= MAX_BYTES
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Tally {
-    pub count: u64,
-    first: Timestamp,
-    pub last: Timestamp,
-    pub correlation_id: i32,
-}
-
-impl Tally {
-    /// The period covers every occurrence, also when the wall clock steps back.
-    pub fn add(&mut self, wall: Timestamp, correlation_id: i32) {
-        (self.first, self.last) = match self.count {
-            0 => (wall, wall),
-            _ => (self.first.min(wall), self.last.max(wall)),
-        };
-        (self.count, self.correlation_id) = (self.count + 1, correlation_id);
-    }
-
-    pub fn coalesced(&self) -> Option<Coalesced> {
-        (self.count > 1).then_some(Coalesced { count: self.count, first_timestamp: self.first })
     }
 }
 
