@@ -32,7 +32,7 @@ pub use batch::{Batch, Record};
 pub use bus::{Bus, BusOptions, Delivery, Ticket};
 pub use emitter::{Context, Emitter, EmitterFactory, Finding, Held, Unchecked};
 pub use log::probe_path;
-pub use queue::{JournalPart, JournalTail, is_journal, read_journal};
+pub use queue::{JournalPart, JournalTail, is_journal, read_journal, unfinished_events};
 pub use registry::{Prepared, Registry};
 
 impl Registry {

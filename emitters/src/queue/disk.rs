@@ -5,13 +5,14 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::index::Segment;
 use super::page_file::PageFile;
 use super::reader::Scan;
-use super::{Ledger, Storage, ledger};
+use super::{Ledger, Position, Storage, WriteAhead, ledger};
 
 pub(crate) struct Disk {
     folder: PathBuf,
@@ -142,6 +143,13 @@ pub fn is_journal(folder: &Path) -> bool {
     fs::read_dir(folder).is_ok_and(|mut entries| {
         entries.any(|entry| entry.is_ok_and(|entry| is_ours(&entry.file_name().to_string_lossy())))
     })
+}
+
+/// How many events of strict delivery the journal has only as notes. A proxy may be running.
+pub fn unfinished_events(folder: &Path) -> usize {
+    let end = Position { run: u64::MAX, seq: u64::MAX };
+    WriteAhead::recover(Arc::new(Disk::unlocked(folder)), end)
+        .map_or(0, |(_, events, _)| events.len())
 }
 
 /// Calls `each` with the JSON lines of every frame in the journal, in order, until it returns

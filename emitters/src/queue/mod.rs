@@ -29,7 +29,7 @@ mod write_ahead;
 mod writer;
 
 pub(crate) use disk::Disk;
-pub use disk::{is_journal, read_journal};
+pub use disk::{is_journal, read_journal, unfinished_events};
 pub(crate) use frame::Frames;
 pub(crate) use gaps::Gaps;
 pub(crate) use index::{Gap, Index, Position};

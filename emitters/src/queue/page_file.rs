@@ -1,6 +1,6 @@
 //! A file whose pages are overwritten and synced many times a second.
 //!
-//! It is written past the page cache where the file system allows that, which saves a third of the
+//! It is written past the page cache where the file system allows that, which saves a fifth of the
 //! CPU time of a sync.
 
 use std::fs::File;

@@ -55,6 +55,8 @@ fn recovered_events_equal_those_of_a_clean_shutdown_and_come_once() {
     let open = [traffic(&proxy, &crashed), traffic(&proxy, &ignored)];
     proxy.kill();
     assert!(proxy.trail().of("Write").is_empty());
+    let asked = process::finish(proxy::kwitness(&["query"]).arg(proxy.path("journal")), "");
+    assert!(asked.stderr.contains("2 reads and writes are not shown"), "{}", asked.stderr);
     let stored = journal_bytes(&proxy);
     for hidden in ["User:admin", &ignored.name, "hidden-client"] {
         assert!(memchr::memmem::find(&stored, hidden.as_bytes()).is_none(), "{hidden}");

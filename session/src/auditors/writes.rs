@@ -85,15 +85,23 @@ impl Produced {
 
     pub fn scan(request: Request, names: &TopicNames, max_elements: usize) -> Result<Self, Fault> {
         let (body, version) = (request.body, request.call.version);
-        let mut entries = Vec::<Sent>::new();
+        let (mut entries, mut ascends) = (Vec::<Sent>::new(), true);
         let request =
             produce::scan_request(body, version, max_elements, |topic, partition, records| {
-                let topic =
-                    match (entries.last().filter(|previous| previous.key().0 == topic), topic) {
-                        (Some(previous), _) => previous.topic.clone(),
-                        (None, TopicRef::Name(name)) => TopicKey::Name(names.intern(name)),
-                        (None, TopicRef::Id(id)) => TopicKey::Id(id),
-                    };
+                let previous = entries.last();
+                let topic = match previous.filter(|previous| previous.key().0 == topic) {
+                    Some(previous) => {
+                        ascends &= previous.partition < partition;
+                        previous.topic.clone()
+                    }
+                    None => {
+                        ascends &= previous.is_none_or(|previous| previous.key().0 < topic);
+                        match topic {
+                            TopicRef::Name(name) => TopicKey::Name(names.intern(name)),
+                            TopicRef::Id(id) => TopicKey::Id(id),
+                        }
+                    }
+                };
                 let mut sent = Sent {
                     topic,
                     partition,
@@ -116,7 +124,7 @@ impl Produced {
                 }
                 entries.push(sent);
             })?;
-        if !sort_without_repeats(&mut entries) {
+        if !ascends && !sort_without_repeats(&mut entries) {
             let detail =
                 "a partition is listed twice, so the answer would not say which batch was written";
             return Err(Fault::new(Violation::DuplicatePartition, detail));
@@ -225,11 +233,8 @@ impl Produced {
 
 /// Returns whether no partition is listed twice.
 fn sort_without_repeats(entries: &mut [Sent]) -> bool {
-    let ascend = |entries: &[Sent]| entries.is_sorted_by(|a, b| a.key() < b.key());
-    ascend(entries) || {
-        entries.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
-        ascend(entries)
-    }
+    entries.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
+    entries.is_sorted_by(|a, b| a.key() < b.key())
 }
 
 /// In a wide request the partitions usually have no gaps, which spares the search.

@@ -361,6 +361,7 @@ impl<R: RowSink> Sink for Scan<R> {
                 self.has_unread_part |= may_hold_event;
             }
             Notice::UnreadableFile(what) => self.damage(what),
+            Notice::Unfinished(what) => self.warnings.push(what),
             Notice::NoEvents(what) => self.sources_without_events.push(what),
         }
     }

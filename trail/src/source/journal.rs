@@ -8,7 +8,7 @@ use std::path::Path;
 use kwitness_events::{Kind, Stamp};
 
 use super::extract::Contents;
-use super::{Sink, Skipped};
+use super::{Notice, Sink, Skipped};
 use crate::filter::{Block, Filter, Matcher};
 use crate::header::is_context_event;
 
@@ -31,6 +31,11 @@ pub(super) fn read(path: &Path, filter: &Filter, sink: &mut impl Sink) -> anyhow
     })?;
     if damaged > 0 {
         sink.damage(format!("{name}: {damaged} bytes of the journal are damaged"));
+    }
+    if let count @ 1.. = kwitness_emitters::unfinished_events(path) {
+        sink.notice(Notice::Unfinished(format!(
+            "{name}: {count} reads and writes are not shown, because they become events only when their window ends, or when the proxy starts again"
+        )));
     }
     Ok(Contents::Events)
 }

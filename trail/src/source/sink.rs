@@ -53,7 +53,7 @@ pub trait Sink {
     /// The source holds something that is not an event.
     fn notice(&mut self, notice: Notice) {
         match notice {
-            Notice::OtherOutput => {}
+            Notice::OtherOutput | Notice::Unfinished(_) => {}
             Notice::NotAnEvent { text, .. } => drop(self.line(text)),
             Notice::NoEvents(what) | Notice::UnreadableFile(what) => self.damage(what),
         }
@@ -74,6 +74,8 @@ pub enum Notice<'a> {
     NoEvents(String),
     /// A file in a folder gave no event, but may hold events in a form that cannot be read.
     UnreadableFile(String),
+    /// A journal has notes on reads and writes that are no events yet.
+    Unfinished(String),
 }
 
 /// Consecutive events of one process that a source holds but did not deliver.

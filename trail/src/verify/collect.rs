@@ -377,7 +377,7 @@ impl Sink for Verifier {
             Notice::OtherOutput => self.other_lines += 1,
             Notice::NotAnEvent { .. } => self.foreign_line(),
             // It may be another emitter's copy. If it is a part of this trail, the chain shows the gap.
-            Notice::UnreadableFile(what) => self.notes.push(what),
+            Notice::UnreadableFile(what) | Notice::Unfinished(what) => self.notes.push(what),
             Notice::NoEvents(detail) => {
                 self.forget_foreign_lines_of_source();
                 self.findings.push(Finding { flaw: Flaw::Unreadable, events: None, detail });
