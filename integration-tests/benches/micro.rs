@@ -40,13 +40,13 @@ fn main() {
     println!(
         "| Pipeline: made, chained, sealed and journalled | {rate:.0} events for each CPU second |"
     );
-    let rate = median(|| {
-        let _ = std::fs::remove_file(&log);
-        pipeline(&key, &format!("[{{log: {{to: {}}}}}, metrics]", log.display()))
-    });
-    println!(
-        "| The same, and delivered to a file and to metrics | {rate:.0} events for each CPU second |"
-    );
+    for (what, more) in [("a file", ""), ("a file and to metrics", ", metrics")] {
+        let rate = median(|| {
+            let _ = std::fs::remove_file(&log);
+            pipeline(&key, &format!("[{{log: {{to: {}}}}}{more}]", log.display()))
+        });
+        println!("| The same, and delivered to {what} | {rate:.0} events for each CPU second |");
+    }
 
     let public = format!("{}.pub", key.display());
     for (what, args) in [

@@ -13,6 +13,8 @@ use super::{Index, Position, Storage};
 use crate::Batch;
 
 const BATCH_BYTES: usize = 1 << 20;
+/// One read also brings the frame that shows a batch to be full.
+const READ_BYTES: usize = BATCH_BYTES + (48 << 10);
 
 /// Reads the queue for one emitter.
 pub(crate) struct Reader {
@@ -89,7 +91,9 @@ impl Reader {
                     process: frame.process,
                     first_seq: wanted,
                     count: 0,
-                    lines: Vec::new(),
+                    lines: Vec::with_capacity(
+                        BATCH_BYTES.min(segment.length.saturating_sub(offset) as usize),
+                    ),
                     queue_bytes: 0,
                     formatted: None,
                     later: None,
@@ -145,7 +149,7 @@ impl<'a> Scan<'a> {
         let mut needed = 0;
         while !self.range.is_empty() {
             let left = (self.range.end - self.range.start) as usize;
-            let asked = needed.max(BATCH_BYTES).min(left);
+            let asked = needed.max(READ_BYTES).min(left);
             let chunk = (self.read)(self.range.start, asked)?;
             if chunk.len() < asked {
                 self.range.end = self.range.start + chunk.len() as u64;
