@@ -167,7 +167,8 @@ public final class IamModule extends PlainLoginModule {
             if (!(callbacks[0] instanceof OAuthBearerValidatorCallback callback)) {
                 return;
             }
-            URI url = URI.create(new String(Base64.getUrlDecoder().decode(callback.tokenValue()), StandardCharsets.UTF_8));
+            byte[] token = Base64.getUrlDecoder().decode(callback.tokenValue());
+            URI url = URI.create(new String(token, StandardCharsets.UTF_8));
             Map<String, String> parameters = new TreeMap<>(String.CASE_INSENSITIVE_ORDER);
             for (String pair : url.getRawQuery().split("&")) {
                 parameters.put(pair.split("=")[0], URLDecoder.decode(pair.split("=", 2)[1], StandardCharsets.UTF_8));

@@ -50,14 +50,31 @@ def spark_engine(port: int) -> Iterator[Run]:
         time.tzset()
 
         def start(role: str, ui_port: int, *args: str) -> None:
-            command = [home / "bin/spark-class", f"org.apache.spark.deploy.{role}", "--host", "127.0.0.1"]
-            daemon = subprocess.Popen([*command, "--webui-port", str(ui_port), *args], stdout=sys.stderr)
+            command = [
+                home / "bin/spark-class",
+                f"org.apache.spark.deploy.{role}",
+                "--host",
+                "127.0.0.1",
+            ]
+            daemon = subprocess.Popen(
+                [*command, "--webui-port", str(ui_port), *args], stdout=sys.stderr
+            )
             stack.callback(daemon.wait)
             stack.callback(daemon.terminate)
 
         start("master.Master", port + 1, "--port", str(port))
         for worker in (2, 3):
-            start("worker.Worker", port + worker, "-c", "1", "-m", "1g", "-d", f"{folder}/{worker}", master)
+            start(
+                "worker.Worker",
+                port + worker,
+                "-c",
+                "1",
+                "-m",
+                "1g",
+                "-d",
+                f"{folder}/{worker}",
+                master,
+            )
         settings = {
             "spark.driver.host": "127.0.0.1",
             "spark.ui.enabled": "false",
@@ -88,7 +105,11 @@ def main() -> None:
         for query in job["queries"]:
             started = time.perf_counter()
             rows = run(query.rstrip().removesuffix(";"))
-            print(json.dumps({"rows": rows, "seconds": time.perf_counter() - started}, default=spelled))
+            print(
+                json.dumps(
+                    {"rows": rows, "seconds": time.perf_counter() - started}, default=spelled
+                )
+            )
 
 
 main()

@@ -54,7 +54,12 @@ def serve(request: dict[str, Any], respond: Any) -> Iterable[bytes]:
         is_unlucky = len(requests) % 3 == 0
         # moto takes any region. S3 answers like this.
         if f"/{REGION}/" not in request.get("HTTP_AUTHORIZATION", ""):
-            return error(respond, "400 Bad Request", "AuthorizationHeaderMalformed", f"<Region>{REGION}</Region>")
+            return error(
+                respond,
+                "400 Bad Request",
+                "AuthorizationHeaderMalformed",
+                f"<Region>{REGION}</Region>",
+            )
         if fault == "down" or (fault == "throttle" and is_unlucky):
             return error(respond, "503 Slow Down", "SlowDown")
         # moto is not safe for concurrent requests.
@@ -70,7 +75,9 @@ def main() -> None:
     server = make_server("127.0.0.1", port, serve, threaded=True)
     threading.Thread(target=server.serve_forever).start()
     where = {"endpoint_url": f"http://127.0.0.1:{port}", "region_name": REGION}
-    boto3.client("s3", **where).create_bucket(Bucket="audit", CreateBucketConfiguration={"LocationConstraint": REGION})
+    boto3.client("s3", **where).create_bucket(
+        Bucket="audit", CreateBucketConfiguration={"LocationConstraint": REGION}
+    )
     iam = boto3.client("iam", **where)
     iam.create_user(UserName="kwitness")
     iam.put_user_policy(UserName="kwitness", PolicyName="s3", PolicyDocument=POLICY)

@@ -15,6 +15,7 @@ mod login;
 mod management;
 mod oauth;
 mod plan;
+mod protection;
 mod reconcile;
 mod renewal;
 mod server;

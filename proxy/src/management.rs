@@ -9,7 +9,6 @@ use http_body_util::Full;
 use hyper::header::{CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
-use kwitness_config::{Error, Management, Settings};
 use kwitness_console::Token;
 use kwitness_events::{Body, Event, ManagementOutcome, ManagementRequest, Timestamp};
 use metrics_exporter_prometheus::PrometheusHandle;
@@ -17,29 +16,10 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
 use crate::gateway::Shared;
+use crate::http;
+use crate::protection::Protection;
 use crate::server::Readiness;
 use crate::throttle::Throttle;
-use crate::{http, tls};
-
-#[derive(Clone)]
-pub struct Protection {
-    pub tls: http::Tls,
-    token: Option<Token>,
-}
-
-impl Protection {
-    pub fn load(config: &Management, document: &Settings) -> Result<Self, Error> {
-        let tls =
-            config.tls.clone().map(|tls| tls::for_gateway(&tls.into(), "", "management".into()));
-        let token = config.token.as_ref().map(|token| Token::new(&token.0));
-        Ok(Self {
-            tls: tls.transpose().map_err(|fault| {
-                document.error(&format!("management.tls.{}", fault.key), fault.cause)
-            })?,
-            token: token.transpose().map_err(|cause| document.error("management.token", cause))?,
-        })
-    }
-}
 
 pub async fn serve(
     (listener, Protection { tls, token }): (TcpListener, Protection),

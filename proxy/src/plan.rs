@@ -12,7 +12,7 @@ use kwitness_events::chain::Signer;
 use kwitness_session::{Emitters, Rules};
 
 use crate::gateway::VirtualClusters;
-use crate::management::Protection;
+use crate::protection::Protection;
 
 pub struct Plan {
     pub config: Config,

@@ -40,6 +40,13 @@ pub(crate) struct Block<'a> {
     pub has_wanted_event: bool,
 }
 
+impl Filter {
+    /// The same tests, for an archive to apply to its index and its columns.
+    pub fn for_archive(&self) -> Wanted {
+        Matcher::for_archive(self)
+    }
+}
+
 impl Matcher {
     pub fn new(mut filter: Filter) -> Self {
         let mut peer_pseudonyms = foldhash::HashSet::default();

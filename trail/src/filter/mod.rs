@@ -38,13 +38,6 @@ pub struct Filter {
     pub until: Option<Timestamp>,
 }
 
-impl Filter {
-    /// The same tests, for an archive to apply to its index and its columns.
-    pub fn for_archive(&self) -> kwitness_archive::Wanted {
-        Matcher::for_archive(self)
-    }
-}
-
 /// A client address to match.
 #[derive(Clone, Debug)]
 pub enum Peer {
