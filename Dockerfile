@@ -1,7 +1,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN MAKEFILES='' cargo build --release --locked --package kwitness
+RUN MAKEFILES='' CARGO_PROFILE_RELEASE_LTO=thin cargo build --release --locked --package kwitness
 
 FROM debian:bookworm-slim
 # The roots that TLS to brokers and collectors trusts when no CA is configured.
