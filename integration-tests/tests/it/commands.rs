@@ -31,7 +31,10 @@ fn the_demo_shows_writes_reads_and_a_denial() {
         trail.of("Read").with("topicName", "customers").distinct("principal"),
         ["User:reports"]
     );
-    assert_eq!(trail.of("ClientSaslAuthFailure").distinct("attemptedAuthorizedId"), ["reports"]);
+    let refused = trail
+        .with("reason", "the proxy refused the login: the password is wrong")
+        .of("ClientSaslAuthFailure");
+    assert_eq!(refused.distinct("attemptedAuthorizedId"), ["reports"]);
 }
 
 #[test]

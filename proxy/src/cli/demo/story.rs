@@ -13,7 +13,8 @@ use crate::cli::output::print_stderr;
 pub const TOPICS: [(&str, i32); 4] =
     [("payments", 1), ("orders", 3), ("customers", 2), ("salaries", 1)];
 pub const USERS: [&str; 5] = ["checkout", "billing", "shipping", "crm", "reports"];
-pub const MECHANISM: &str = "SCRAM-SHA-512";
+/// A login takes one step, so a client that closes early does not leave one unfinished.
+pub const MECHANISM: &str = "PLAIN";
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Story {
