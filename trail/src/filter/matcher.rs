@@ -43,7 +43,24 @@ pub(crate) struct Block<'a> {
 impl Filter {
     /// The same tests, for an archive to apply to its index and its columns.
     pub fn for_archive(&self) -> Wanted {
-        Matcher::for_archive(self)
+        let matcher = Arc::new(Matcher::new(self.clone()));
+        let test = |is_unset: bool, test: fn(&Matcher, &str) -> bool| {
+            let matcher = matcher.clone();
+            (!is_unset).then(|| Box::new(move |text: &str| test(&matcher, text)) as TextTest)
+        };
+        Wanted {
+            event: test(self.events.is_empty(), Matcher::wants_event),
+            principal: test(self.principals.is_empty(), Matcher::matches_principal),
+            topic: test(self.topics.is_empty(), Matcher::matches_topic),
+            action: test(self.actions.is_empty(), Matcher::matches_action),
+            session: test(self.session.is_none(), Matcher::matches_session),
+            peer: test(self.peers.is_empty(), Matcher::matches_peer),
+            partition: self.partition.map(i64::from),
+            offset: self.offset,
+            since: self.since.map(Timestamp::micros),
+            until: self.until.map(Timestamp::micros),
+            except: Default::default(),
+        }
     }
 }
 
@@ -150,28 +167,6 @@ impl Matcher {
             && filter
                 .until
                 .is_none_or(|until| began.parse().is_ok_and(|time: Timestamp| time <= until))
-    }
-
-    /// The same tests, for an archive to apply to its index and its columns.
-    pub fn for_archive(filter: &Filter) -> Wanted {
-        let matcher = Arc::new(Self::new(filter.clone()));
-        let test = |is_unset: bool, test: fn(&Self, &str) -> bool| {
-            let matcher = matcher.clone();
-            (!is_unset).then(|| Box::new(move |text: &str| test(&matcher, text)) as TextTest)
-        };
-        Wanted {
-            event: test(filter.events.is_empty(), Self::wants_event),
-            principal: test(filter.principals.is_empty(), Self::matches_principal),
-            topic: test(filter.topics.is_empty(), Self::matches_topic),
-            action: test(filter.actions.is_empty(), Self::matches_action),
-            session: test(filter.session.is_none(), Self::matches_session),
-            peer: test(filter.peers.is_empty(), Self::matches_peer),
-            partition: filter.partition.map(i64::from),
-            offset: filter.offset,
-            since: filter.since.map(Timestamp::micros),
-            until: filter.until.map(Timestamp::micros),
-            except: Default::default(),
-        }
     }
 
     fn matches_principal(&self, principal: &str) -> bool {

@@ -10,7 +10,7 @@ use kwitness_events::Kind;
 
 use super::timeline::Timeline;
 use super::{Row, RowSink, Scan};
-use crate::filter::{Filter, Matcher};
+use crate::filter::Filter;
 use crate::header::Header;
 use crate::source::{Sink, Source, introduce, open_archive};
 
@@ -105,27 +105,22 @@ impl Tables<'_> {
             rows.sort_unstable();
             (work(table, rows), lines)
         };
-        archive.read_columns(
-            &Matcher::for_archive(self.filter),
-            &columns,
-            work,
-            |results, done, total| {
-                for (result, lines) in results.unwrap_or_else(|why| {
-                    scan.damage(format!("cannot read {why}"));
-                    Vec::new()
-                }) {
-                    scan.sink_mut().take(result);
-                    for line in &lines {
-                        let _ = scan.line(line.as_bytes());
-                    }
+        archive.read_columns(&self.filter.for_archive(), &columns, work, |results, done, total| {
+            for (result, lines) in results.unwrap_or_else(|why| {
+                scan.damage(format!("cannot read {why}"));
+                Vec::new()
+            }) {
+                scan.sink_mut().take(result);
+                for line in &lines {
+                    let _ = scan.line(line.as_bytes());
                 }
-                if scan.sink_mut().failure.is_some() {
-                    ControlFlow::Break(())
-                } else {
-                    (self.watch)(done, Some(total))
-                }
-            },
-        )
+            }
+            if scan.sink_mut().failure.is_some() {
+                ControlFlow::Break(())
+            } else {
+                (self.watch)(done, Some(total))
+            }
+        })
     }
 }
 

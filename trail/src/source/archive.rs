@@ -9,7 +9,7 @@ use kwitness_archive::{LineSink, Location, Order, SeqSet, Snapshot, Store, Wante
 use uuid::Uuid;
 
 use super::Sink;
-use crate::filter::{Filter, Matcher};
+use crate::filter::Filter;
 
 /// Opens an archive for a reader, which expects it to exist.
 pub fn open_archive(location: &Location) -> anyhow::Result<Snapshot> {
@@ -53,7 +53,7 @@ pub(super) fn read(
     sink: &mut impl Sink,
 ) -> anyhow::Result<()> {
     let order = introduce(snapshot, sink);
-    let wanted = Wanted { except, ..Matcher::for_archive(filter) };
+    let wanted = Wanted { except, ..filter.for_archive() };
     snapshot.read_lines(&wanted, &order, &mut Lines(sink))
 }
 
