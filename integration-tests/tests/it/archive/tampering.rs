@@ -128,28 +128,19 @@ fn a_period_is_verified_up_to_its_edges_and_no_further() {
 
 #[test]
 fn retention_is_told_from_a_removal() {
-    let start = kwitness::events::Timestamp::now().micros() - 5 * 86_400_000_000;
-    let trail = GeneratedTrail {
-        start: kwitness::events::Timestamp::from_micros(start),
-        ..several_days(4_000)
-    };
-    let site = Site::archived(&trail, 6);
-    assert!(site.run("archive compact --retain 3d archive").starts_with("removed 2 days"));
+    use kwitness::events::Timestamp;
+    let site = Site::archived(&several_days(4_000), 6);
+    let third_day: Timestamp = "2026-03-03T12:00:00Z".parse().unwrap();
+    let age = (Timestamp::now().micros() - third_day.micros()) / 1_000_000;
+    let report = site.run(&format!("archive compact --retain {age}s archive"));
+    assert!(report.starts_with("removed 2 days"), "{report}");
     assert!(
         site.run("verify --key key.pub archive")
             .contains("expired: retention removed the days before")
     );
     site.assert_fails("--whole archive", "retention has removed");
 
-    let first_day = parquet_files(&site.path("archive"))[0]
-        .parent()
-        .unwrap()
-        .to_str()
-        .unwrap()
-        .rsplit_once('=')
-        .unwrap()
-        .1
-        .to_owned();
+    let first_day = "2026-03-03";
     let kept = site.lines.iter().filter(|line| line[14..24] >= *first_day);
     let found = site.attempt("query archive");
     assert!(sorted(found.stdout.lines()) == sorted(kept));
