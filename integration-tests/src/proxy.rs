@@ -31,6 +31,7 @@ pub struct Launch {
     pub folder: TempDir,
     pub port: u16,
     pub management: u16,
+    pub binary: PathBuf,
     command: Vec<String>,
     variables: Vec<(String, String)>,
     /// Commands for the shell that starts it, such as `ulimit`.
@@ -52,6 +53,7 @@ impl Launch {
             folder: scratch(),
             port: management + 1,
             management,
+            binary: binary(),
             command: Vec::new(),
             variables: Vec::new(),
             prelude: String::new(),
@@ -165,7 +167,7 @@ impl Launch {
     /// `kwitness run` or `kwitness check` with this configuration.
     pub fn command(&self, subcommand: &str) -> Command {
         let mut command = Command::new("sh");
-        command.args(["-c", &format!("{}\nexec \"$@\"", self.prelude), "sh"]).arg(binary());
+        command.args(["-c", &format!("{}\nexec \"$@\"", self.prelude), "sh"]).arg(&self.binary);
         command.args([
             subcommand,
             "--config",

@@ -7,7 +7,7 @@ use kwitness_integration_tests::raw::{Raw, metadata};
 use crate::load::{self, Topics, WORKLOADS};
 use crate::measure::{Sample, bare_fdatasync};
 use crate::report::{self, Row, ratios};
-use crate::subject::{EXTRA, PEERS, Subject, TRANSPORTS, USUAL};
+use crate::subject::{EXTRA, PEERS, Subject, TRANSPORTS, USUAL, is_other_build};
 use crate::trail::{self, Tally};
 
 fn selected(all: &[&'static str], usual: &[&'static str], words: &[String]) -> Vec<&'static str> {
@@ -17,7 +17,8 @@ fn selected(all: &[&'static str], usual: &[&'static str], words: &[String]) -> V
 }
 
 pub fn run(kafka: &Kafka, topics: &Topics, rounds: usize, words: &[String]) {
-    let (mut all, own) = (Vec::new(), selected(&[&USUAL[..], &EXTRA].concat(), &USUAL, words));
+    let (mut all, mut own) = (Vec::new(), selected(&[&USUAL[..], &EXTRA].concat(), &USUAL, words));
+    own.extend(words.iter().filter(|word| is_other_build(word)).map(|path| &*path.clone().leak()));
     for transport in selected(&TRANSPORTS, &TRANSPORTS, words) {
         let start =
             |name: &&'static str| (Subject::start(name, kafka, transport), Tally::default());
@@ -26,12 +27,10 @@ pub fn run(kafka: &Kafka, topics: &Topics, rounds: usize, words: &[String]) {
         for workload in selected(&WORKLOADS, &WORKLOADS, words) {
             if (workload, transport) != ("handshakes", "plain") {
                 starts.push(Timestamp::now().to_string());
-                rows.push(take_turns(
-                    Row { workload, transport, ..Row::default() },
-                    &mut subjects,
-                    topics,
-                    rounds,
-                ));
+                let row = Row { workload, transport, ..Row::default() };
+                let row = take_turns(row, &mut subjects, topics, rounds);
+                eprintln!("{}", row.cpu_cells(&own).join(" | "));
+                rows.push(row);
             }
         }
         for (Subject { name, proxy, .. }, tally) in subjects {
@@ -65,7 +64,7 @@ fn take_turns(
         row.fdatasyncs.extend((has_latency && round > 0).then(bare_fdatasync));
         topics.make_room_after(row.workload);
     }
-    eprintln!("{}, {} is done", row.workload, row.transport);
+    subjects.iter().for_each(|(subject, _)| drop(subject.kept.take()));
     row
 }
 

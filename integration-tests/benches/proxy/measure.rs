@@ -31,8 +31,9 @@ pub fn connect(subject: &Subject) -> Client {
     client
 }
 
-/// `work` returns the bytes or requests that it moved. Connecting is not measured. Closing is, since
-/// it brings out the coalesced events, and so is what the subject has done since its last sample.
+/// `work` returns the bytes or requests that it moved. Connecting is not measured. What the subject
+/// has done since its last sample is, such as emitting the events of a window. A lone connection is
+/// closed within the sample. Several are kept, because a thousand handshakes take minutes.
 pub fn measure(
     subject: &Subject,
     connections: usize,
@@ -40,12 +41,13 @@ pub fn measure(
     work: impl FnOnce(&mut [Client]) -> usize,
 ) -> Sample {
     let deferred = subject.measured_until.get().map_or(0.0, |until| subject.cpu_seconds() - until);
-    let mut clients: Vec<_> = (0..connections).map(|_| connect(subject)).collect();
+    let mut clients = subject.kept.take();
+    clients.resize_with(connections, || connect(subject));
     subject.settle();
     let (cpu, start) = (subject.cpu_seconds(), Instant::now());
     let amount = work(&mut clients) as f64;
     let seconds = start.elapsed().as_secs_f64();
-    drop(clients);
+    subject.kept.replace(Some(clients).filter(|_| connections > 1).unwrap_or_default());
     subject.settle();
     subject.measured_until.set(Some(subject.cpu_seconds()));
     let cpu = subject.cpu_seconds() - cpu + deferred;

@@ -33,6 +33,17 @@ impl Row {
     fn cpu(&self, name: &str) -> Estimate {
         ratios(&self.samples[name], self.haproxy(|sample| sample.cost), |sample| sample.cost)
     }
+
+    pub fn cpu_cells(&self, own: &[&str]) -> Vec<String> {
+        let floor = median(self.haproxy(|sample| sample.cost).iter().map(|sample| sample.cost));
+        let floor = if is_bulk(self.workload) {
+            format!("{floor:.2} s/GiB")
+        } else {
+            format!("{floor:.0} µs")
+        };
+        let multiples = own.iter().map(|name| self.cpu(name).to_string());
+        [self.label(), floor].into_iter().chain(multiples).collect()
+    }
 }
 
 pub fn ratios(a: &[Sample], b: &[Sample], of: impl Fn(&Sample) -> f64) -> Estimate {
@@ -46,19 +57,7 @@ fn table(titles: &[&[&str]], rows: impl Iterator<Item = Vec<String>>) {
 }
 
 pub fn print(rows: &[Row], own: &[&str]) {
-    let cpu = |row: &Row| {
-        let floor = median(row.haproxy(|sample| sample.cost).iter().map(|sample| sample.cost));
-        let floor = if is_bulk(row.workload) {
-            format!("{floor:.2} s/GiB")
-        } else {
-            format!("{floor:.0} µs")
-        };
-        [row.label(), floor]
-            .into_iter()
-            .chain(own.iter().map(|name| row.cpu(name).to_string()))
-            .collect()
-    };
-    table(&[&["CPU", "HAProxy"], own], rows.iter().map(cpu));
+    table(&[&["CPU", "HAProxy"], own], rows.iter().map(|row| row.cpu_cells(own)));
 
     let rates =
         |row: &Row| {

@@ -1,6 +1,6 @@
 //! What stands between the load and the broker.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io::{Read, Write};
 
 use kwitness_integration_tests::haproxy::HaProxy;
@@ -10,6 +10,8 @@ use kwitness_integration_tests::proxy::{Launch, Proxy};
 use kwitness_integration_tests::raw::socket;
 use kwitness_integration_tests::{free_ports, scratch, unique};
 
+use crate::measure::Client;
+
 /// Every ratio needs these.
 pub const PEERS: [&str; 3] = ["direct", "haproxy", "haproxy-tuned"];
 pub const USUAL: [&str; 3] = ["default", "production", "strict"];
@@ -17,6 +19,11 @@ pub const USUAL: [&str; 3] = ["default", "production", "strict"];
 pub const EXTRA: [&str; 2] = ["off", "strict-uncoalesced"];
 /// TLS nowhere, towards the clients, or towards the broker too.
 pub const TRANSPORTS: [&str; 3] = ["plain", "tls", "tls-both"];
+
+/// The absolute path of another build of kwitness is a subject too, set up like `default`.
+pub fn is_other_build(name: &str) -> bool {
+    name.starts_with('/')
+}
 
 pub trait Stream: Read + Write + Send {}
 impl<T: Read + Write + Send> Stream for T {}
@@ -26,6 +33,8 @@ pub struct Subject {
     pub proxy: Option<Proxy>,
     /// Its CPU time at the end of its last sample of this workload.
     pub measured_until: Cell<Option<f64>>,
+    /// Connections that stay open from one sample to the next.
+    pub kept: RefCell<Vec<Client>>,
     haproxy: Option<HaProxy>,
     address: String,
     is_tls: bool,
@@ -45,6 +54,7 @@ impl Subject {
             name,
             proxy: None,
             measured_until: Cell::new(None),
+            kept: RefCell::default(),
             haproxy: None,
             address,
             is_tls: transport != "plain",
@@ -107,7 +117,7 @@ impl Subject {
                 &format!("[{{archive: {{to: trail, flushEvery: 5s}}}}, {summaries}, metrics]"),
             )
         };
-        let launch = match name {
+        let mut launch = match name {
             "off" => launch.set("audit.enabled", "false"),
             "production" => production(launch),
             "strict" => production(launch)
@@ -116,6 +126,9 @@ impl Subject {
             "strict-uncoalesced" => production(launch).set("audit.delivery", "strict"),
             _ => launch.set("audit.emitters", "[{log: {to: trail}}, metrics]"),
         };
+        if is_other_build(name) {
+            launch.binary = name.into();
+        }
         let proxy = more(launch).start();
         let subject = Self::at(name, proxy.broker(1), transport);
         Self { proxy: Some(proxy), ..subject }
