@@ -146,10 +146,10 @@ pub fn is_journal(folder: &Path) -> bool {
 }
 
 /// How many events of strict delivery the journal has only as notes. A proxy may be running.
-pub fn unfinished_events(folder: &Path) -> usize {
+pub fn unfinished_events(folder: &Path) -> io::Result<usize> {
     let end = Position { run: u64::MAX, seq: u64::MAX };
-    WriteAhead::recover(Arc::new(Disk::unlocked(folder)), end)
-        .map_or(0, |(_, events, _)| events.len())
+    let (_, events, _) = WriteAhead::recover(Arc::new(Disk::unlocked(folder)), end)?;
+    Ok(events.len())
 }
 
 /// Calls `each` with the JSON lines of every frame in the journal, in order, until it returns

@@ -57,6 +57,11 @@ fn recovered_events_equal_those_of_a_clean_shutdown_and_come_once() {
     assert!(proxy.trail().of("Write").is_empty());
     let asked = process::finish(proxy::kwitness(&["query"]).arg(proxy.path("journal")), "");
     assert!(asked.stderr.contains("2 reads and writes are not shown"), "{}", asked.stderr);
+    let newer = proxy.path("journal/notes-00000000000000009999.kwn");
+    fs::write(&newer, b"\0KN\x02").unwrap();
+    let asked = process::finish(proxy::kwitness(&["query"]).arg(proxy.path("journal")), "");
+    assert!(asked.stderr.contains("their notes cannot be read"), "{}", asked.stderr);
+    fs::remove_file(newer).unwrap();
     let stored = journal_bytes(&proxy);
     for hidden in ["User:admin", &ignored.name, "hidden-client"] {
         assert!(memchr::memmem::find(&stored, hidden.as_bytes()).is_none(), "{hidden}");

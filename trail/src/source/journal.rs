@@ -32,10 +32,14 @@ pub(super) fn read(path: &Path, filter: &Filter, sink: &mut impl Sink) -> anyhow
     if damaged > 0 {
         sink.damage(format!("{name}: {damaged} bytes of the journal are damaged"));
     }
-    if let count @ 1.. = kwitness_emitters::unfinished_events(path) {
-        sink.notice(Notice::Unfinished(format!(
+    match kwitness_emitters::unfinished_events(path) {
+        Ok(0) => {}
+        Ok(count) => sink.notice(Notice::Unfinished(format!(
             "{name}: {count} reads and writes are not shown, because they become events only when their window ends, or when the proxy starts again"
-        )));
+        ))),
+        Err(error) => sink.notice(Notice::Unfinished(format!(
+            "{name}: the latest reads and writes may be missing, because their notes cannot be read: {error}"
+        ))),
     }
     Ok(Contents::Events)
 }
