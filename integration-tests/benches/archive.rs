@@ -16,6 +16,7 @@ use kwitness_archive::Location;
 use kwitness_integration_tests::console::Console;
 use kwitness_integration_tests::generated_trail::{Facts, GeneratedTrail};
 use kwitness_integration_tests::kafka::{Kafka, Listener::Open};
+use kwitness_integration_tests::median;
 use kwitness_integration_tests::proxy::{Launch, kwitness};
 use kwitness_integration_tests::questions::{questions, run_sql};
 use kwitness_integration_tests::{scratch, scripted, wait_until};
@@ -82,11 +83,6 @@ fn quiet(command: &mut Command) -> Child {
     command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 fn at_size(events: u64, folder: &Path) {
     let (archive, key) = (folder.join("archive"), folder.join("key.pub"));
     let _ = fs::remove_dir_all(folder);
@@ -146,14 +142,12 @@ fn at_size(events: u64, folder: &Path) {
                 assert!(output.status.success() && output.stdout.ends_with(b"\n"));
                 started.elapsed().as_secs_f64() * 1e3
             };
-            median((0..RUNS).map(once).collect())
+            median((0..RUNS).map(once))
         };
         let (csv, json) = (time("csv"), time("json"));
         // DuckDB's time is that of the statement alone, while that of `query` includes its start.
         let results = run_sql("duckdb", archive.to_str().unwrap(), &[question.sql.as_str(); 3]);
-        let peer = median(
-            results.iter().map(|result| result["seconds"].as_f64().unwrap() * 1e3).collect(),
-        );
+        let peer = median(results.iter().map(|result| result["seconds"].as_f64().unwrap() * 1e3));
         println!(
             "| {} | {csv:.1} ms | {json:.1} ms | {peer:.0} ms | {:.1} | {:.1} |",
             question.args.join(" "),
@@ -196,7 +190,7 @@ fn pages(archive: &Path, key: &Path, facts: &Facts) {
             assert!(page.ends_with("</html") && !page.contains("There is no answer"), "{page}");
             (first.unwrap().as_secs_f64(), started.elapsed().as_secs_f64())
         };
-        let (first, whole) = (0..3).map(once).unzip();
+        let (first, whole): (Vec<_>, Vec<_>) = (0..3).map(once).unzip();
         println!("| `{path}` | {:.2} s | {:.2} s |", median(first), median(whole));
     }
     println!(

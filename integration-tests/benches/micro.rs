@@ -16,9 +16,12 @@ use kwitness::events::*;
 use kwitness::internals::{batch, fetch, produce};
 use kwitness_integration_tests::process::{cpu_seconds, run};
 use kwitness_integration_tests::proxy::kwitness;
-use kwitness_integration_tests::{raw, scratch, scripted};
+use kwitness_integration_tests::{median, raw, scratch, scripted};
 
 const EVENTS: u64 = 2_000_000;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
     println!("| Part | Median of five |\n|---|---|");
@@ -36,12 +39,12 @@ fn main() {
     let folder = scratch();
     let (key, log) = (folder.path().join("key"), folder.path().join("audit.jsonl"));
     signing::generate(&key).unwrap();
-    let rate = median(|| pipeline(&key, "[]"));
+    let rate = median_of_five(|| pipeline(&key, "[]"));
     println!(
         "| Pipeline: made, chained, sealed and journalled | {rate:.0} events for each CPU second |"
     );
     for (what, more) in [("a file", ""), ("a file and to metrics", ", metrics")] {
-        let rate = median(|| {
+        let rate = median_of_five(|| {
             let _ = std::fs::remove_file(&log);
             pipeline(&key, &format!("[{{log: {{to: {}}}}}{more}]", log.display()))
         });
@@ -60,7 +63,7 @@ fn main() {
         ("`query`, every event as CSV", vec!["query", "--format", "csv"]),
         ("`query --summary`, every event", vec!["query", "--summary"]),
     ] {
-        let rate = median(|| {
+        let rate = median_of_five(|| {
             let start = Instant::now();
             run(kwitness(&args).arg(&log).stdout(std::process::Stdio::null()));
             EVENTS as f64 / start.elapsed().as_secs_f64()
@@ -69,15 +72,13 @@ fn main() {
     }
 }
 
-fn median(mut measure: impl FnMut() -> f64) -> f64 {
-    let mut all = [(); 5].map(|()| measure());
-    all.sort_by(f64::total_cmp);
-    all[2]
+fn median_of_five(measure: impl FnMut() -> f64) -> f64 {
+    median(std::iter::repeat_with(measure).take(5))
 }
 
 fn time(what: &str, units: u32, mut work: impl FnMut()) {
     let turns = 1_000_000 / units;
-    let nanoseconds = median(|| {
+    let nanoseconds = median_of_five(|| {
         let start = Instant::now();
         (0..turns).for_each(|_| work());
         start.elapsed().as_secs_f64() * 1e9 / f64::from(turns * units)

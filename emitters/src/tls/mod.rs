@@ -9,6 +9,7 @@ mod revocation;
 mod settings;
 mod trust;
 mod verifier;
+mod wide_gcm;
 
 pub use self::explain::{explain, explain_handshake};
 pub use self::host_name::{covers, host_names};

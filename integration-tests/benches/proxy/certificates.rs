@@ -1,12 +1,13 @@
 //! The CPU for a new mutual-TLS connection, with an issued certificate and with the proxy's own.
 
 use kwitness_integration_tests::kafka::{Kafka, Listener};
+use kwitness_integration_tests::median;
 use kwitness_integration_tests::pki::{self, CA};
 use kwitness_integration_tests::process::cpu_seconds;
 use kwitness_integration_tests::proxy::{Launch, Proxy};
 use kwitness_integration_tests::raw::metadata;
 
-use crate::statistics::{Estimate, median};
+use crate::statistics::Estimate;
 
 const CONNECTIONS: usize = 100;
 

@@ -5,9 +5,8 @@ use std::time::Instant;
 
 use kafka_protocol::messages::ApiVersionsRequest;
 use kwitness_integration_tests::raw::Raw;
-use kwitness_integration_tests::scratch;
+use kwitness_integration_tests::{median, scratch};
 
-use crate::statistics::median;
 use crate::subject::{Stream, Subject};
 
 #[derive(Clone, Copy, Default)]

@@ -20,7 +20,15 @@ pub fn run(kafka: &Kafka, topics: &Topics) {
     slow_consumers(kafka, topics);
 }
 
+/// A file that has just been written is cached in large pieces, and the kernel maps each piece whole.
+fn evict_binary() {
+    let file = std::fs::File::open(kwitness_integration_tests::proxy::binary()).unwrap();
+    file.sync_all().unwrap();
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+}
+
 fn sessions(kafka: &Kafka, topics: &Topics) {
+    evict_binary();
     let subject = Subject::start("default", kafka, "plain");
     let resident = || {
         // Coalesced events come out after a second.

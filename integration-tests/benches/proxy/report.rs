@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use kwitness_integration_tests::repository;
+use kwitness_integration_tests::{median, repository};
 
 use crate::load::is_bulk;
 use crate::measure::Sample;
-use crate::statistics::{Estimate, median};
+use crate::statistics::Estimate;
 
 /// One workload over one transport.
 #[derive(Default)]

@@ -1,11 +1,5 @@
 //! What is made of the rounds.
 
-pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 /// A mean, and its 95% confidence interval by Student's t.
 #[derive(Clone, Copy)]
 pub struct Estimate {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Instant;
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use kwitness_events::Violation;
 
 use super::Stream;
@@ -27,6 +27,9 @@ use kwitness_session::Fault;
 const SMALL: usize = 32 << 10;
 /// The memory of the idle buffers that one thread keeps.
 const MAX_POOLED: usize = 8 << 20;
+/// A frame starts this far into its buffer. AMD's Zen 3 copies fifteen times slower if the target lies
+/// 1 to 31 bytes further into its page than the source, and the other buffers start near a page's start.
+const SKEW: usize = 512;
 
 thread_local! {
     static POOL: RefCell<Vec<BytesMut>> = const { RefCell::new(Vec::new()) };
@@ -35,7 +38,7 @@ thread_local! {
 #[derive(Default)]
 pub(super) struct FrameReader {
     buffer: BytesMut,
-    /// The size of the allocation behind `buffer`, which frames cut from it share.
+    /// The size of the allocation behind `buffer`, without the skew, which frames cut from it share.
     allocated: usize,
     /// After a large frame only the next prefix is read, so that the next one starts in its own
     /// buffer and no record is ever moved.
@@ -120,7 +123,9 @@ impl FrameReader {
     /// Makes sure of a buffer of `size`, with room for `needed` bytes from the start of the frame.
     fn poll_buffer(&mut self, cx: &mut Context, size: usize, needed: usize) -> Poll<()> {
         let more = needed.saturating_sub(self.buffer.len()).max(1);
-        if self.allocated == size && self.buffer.try_reclaim(more) {
+        // Reclaiming would undo the skew, which only large frames need.
+        let fits = self.buffer.capacity() - self.buffer.len() >= more;
+        if self.allocated == size && (fits || size == SMALL && self.buffer.try_reclaim(more)) {
             return Poll::Ready(());
         }
         if self.leasing.is_none() && self.allocated > SMALL {
@@ -144,9 +149,11 @@ impl FrameReader {
 
     fn move_to(&mut self, size: usize) {
         let pooled = POOL.with_borrow_mut(|pool| {
-            Some(pool.remove(pool.iter().rposition(|buffer| buffer.capacity() == size)?))
+            Some(pool.remove(pool.iter().rposition(|buffer| buffer.capacity() == SKEW + size)?))
         });
-        let mut next = pooled.unwrap_or_else(|| BytesMut::with_capacity(size));
+        let mut next = pooled.unwrap_or_else(|| BytesMut::with_capacity(SKEW + size));
+        next.put_bytes(0, SKEW);
+        next.advance(SKEW);
         next.extend_from_slice(&self.buffer);
         self.buffer.clear();
         self.recycle();
@@ -157,13 +164,13 @@ impl FrameReader {
     pub fn recycle(&mut self) {
         if self.allocated == 0
             || !self.buffer.is_empty()
-            || !self.buffer.try_reclaim(self.allocated)
+            || !self.buffer.try_reclaim(SKEW + self.allocated)
         {
             return;
         }
         let buffer = std::mem::take(&mut self.buffer);
         (self.allocated, self.lease) = (0, None);
-        if buffer.capacity() <= HUGE {
+        if buffer.capacity() <= SKEW + HUGE {
             POOL.with_borrow_mut(|pool| {
                 pool.push(buffer);
                 while pool.len() > 32
