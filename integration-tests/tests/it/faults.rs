@@ -178,6 +178,8 @@ fn connections_that_come_and_go_leave_nothing_behind() {
     let (kafka, count) = (Kafka::shared(), scaled(5000, 50_000));
     let mut proxy = Launch::new(&kafka.bootstrap(Open))
         .set("limits", "{maxConnectionRate: 100000, maxConnectionRatePerAddress: 100000}")
+        // The allocator would otherwise keep a varying amount of freed memory.
+        .variable("MIMALLOC_PURGE_DELAY", "0")
         .start();
     let churn = |count: usize| {
         for _ in 0..count / 10 {
